@@ -1,0 +1,20 @@
+"""Firefly optimisation in pure JAX."""
+
+from jaxfly import parts, problems
+from jaxfly._algorithms import ALGORITHMS
+from jaxfly._algorithms.baselines import bbo, de, pso
+from jaxfly._algorithms.brajevic2015 import e_fa
+from jaxfly._algorithms.huang2018 import cfa, nafa, safa, sfa, smfa, vssfa, wssfa
+from jaxfly._algorithms.hybrid import hybrid
+from jaxfly._algorithms.wang2014 import ifa
+from jaxfly._algorithms.wu2020 import ad_ifa, fa, lf_fa, ls_lf_fa
+from jaxfly._core.variables import Box, Choice, Integer, Real
+from jaxfly._driver.devices import use_all_cores
+from jaxfly._driver.history import History, Record
+from jaxfly._driver.limits import Status
+from jaxfly._driver.minimize import maximize, minimize
+from jaxfly._driver.optimizer import Optimizer
+from jaxfly._driver.result import Result
+from jaxfly._driver.saving import load_state, save_state
+
+__version__ = "0.1.0"

@@ -1,0 +1,5 @@
+from jaxfly._algorithms.baselines import de
+
+
+def hybrid():
+    return de()

@@ -1,0 +1,1 @@
+"""What everything else stands on: pytree values, variables and the one comparison."""

@@ -1,0 +1,117 @@
+"""Reading every way of writing `bounds` as a pytree of variables."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfly._core.tree import PyTree, is_traced
+from jaxfly._core.variables import Box, Choice, Integer, Real
+
+Variable = Real | Integer | Choice
+
+
+def is_variable(node: Any) -> bool:
+    return isinstance(node, Variable)
+
+
+def as_variables(bounds: Any, like: PyTree = None) -> PyTree:
+    """A pytree of `Real`, `Integer` and `Choice`. A box of two numbers spreads over `like`."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = Box(bounds.lb, bounds.ub)
+    if isinstance(bounds, Box):
+        return _from_box(bounds, like)
+    _refuse_lower_and_upper(bounds)
+    if _is_array(bounds):
+        if bounds.ndim != 2 or bounds.shape[1] != 2:
+            raise ValueError(
+                f"bounds as an array must have shape (d, 2), got {bounds.shape}. "
+                "For separate lower and upper arrays, use jaxfly.Box(lower, upper)."
+            )
+        return Real(bounds[:, 0], bounds[:, 1])
+    if _is_sequence(bounds) and bounds and all(map(_is_pair, bounds)):
+        return Real([pair[0] for pair in bounds], [pair[1] for pair in bounds])
+    return jax.tree_util.tree_map_with_path(_as_variable, bounds, is_leaf=_is_bound)
+
+
+def _is_array(node: Any) -> bool:
+    return isinstance(node, np.ndarray | jax.Array)
+
+
+def _is_sequence(node: Any) -> bool:
+    return type(node) in (list, tuple)
+
+
+def _is_scalar(node: Any) -> bool:
+    return node is None or isinstance(node, numbers.Real) or getattr(node, "shape", None) == ()
+
+
+def _is_vector(node: Any) -> bool:
+    """Plain numbers in a list are one array, not a pytree."""
+    if _is_sequence(node):
+        return all(_is_scalar(item) or (_is_sequence(item) and _is_vector(item)) for item in node)
+    return _is_array(node) and node.ndim > 0
+
+
+def _is_pair(node: Any) -> bool:
+    return _is_vector(node) and len(node) == 2 and all(map(_is_scalar, node))
+
+
+def _is_bound(node: Any) -> bool:
+    two_arrays = type(node) is tuple and len(node) == 2 and all(map(_is_array, node))
+    return node is None or isinstance(node, Variable | Box) or _is_pair(node) or two_arrays
+
+
+def _as_variable(path: Any, node: Any) -> PyTree:
+    if isinstance(node, Variable):
+        return node
+    if isinstance(node, Box):
+        return _from_box(node, None)
+    if node is not None and _is_bound(node):
+        return Real(*node)
+    raise TypeError(
+        f"bounds{jax.tree_util.keystr(path)} is {node!r}. Use a (lower, upper) pair, jaxfly.Real, "
+        "Integer or Choice for each variable, or one jaxfly.Box(lower, upper)."
+    )
+
+
+def _from_box(box: Box, like: PyTree) -> PyTree:
+    lower, upper = box.lower, box.upper
+    if _is_scalar(lower) and _is_scalar(upper) and like is not None:
+        return jax.tree.map(
+            lambda leaf: Real(lower + np.zeros(np.shape(leaf), jax.numpy.result_type(leaf)), upper),
+            like,
+        )
+    if _is_scalar(lower):
+        return jax.tree.map(lambda high: Real(lower, high), upper, is_leaf=_is_vector)
+    if _is_scalar(upper):
+        return jax.tree.map(lambda low: Real(low, upper), lower, is_leaf=_is_vector)
+    try:
+        return jax.tree.map(Real, lower, upper, is_leaf=_is_vector)
+    except ValueError as error:
+        raise ValueError(f"bounds: Box's lower and upper differ in structure: {error}") from None
+
+
+def _refuse_lower_and_upper(bounds: Any) -> None:
+    """`(lower, upper)` read as pairs would silently search the wrong box when d = 2."""
+    if not _is_sequence(bounds) or len(bounds) != 2:
+        return
+    if all(map(_is_scalar, bounds)):
+        raise ValueError(
+            f"bounds={bounds!r} is one bare pair. Write [{tuple(bounds)!r}] * d for d variables, "
+            "or use jaxfly.Box(lower, upper)."
+        )
+    if not all(map(_is_vector, bounds)):
+        return
+    suspect = any(map(_is_array, bounds)) or not all(map(_is_pair, bounds))
+    scipys_spelling = type(bounds) is list and all(type(pair) is tuple for pair in bounds)
+    if not suspect and not scipys_spelling and not is_traced(bounds):
+        (a, b), (c, d) = np.asarray(bounds, float)
+        poor_as_pairs = a >= b or c >= d
+        suspect = a < c and b < d and (poor_as_pairs or type(bounds[0]) is not type(bounds))
+    if suspect:
+        raise ValueError(
+            f"bounds={bounds!r} looks like (lower, upper), but a sequence holds one (low, high) "
+            "pair per variable. Use jaxfly.Box(lower, upper), or write pairs as a list of tuples."
+        )

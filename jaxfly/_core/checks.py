@@ -1,0 +1,79 @@
+"""Argument checks whose errors name the argument, the value and the mend."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfly._core.tree import is_traced
+
+LARGEST_COUNT = 2**31 - 1
+
+
+def count(name: str, value: Any, minimum: int = 1, maximum: int = LARGEST_COUNT) -> int:
+    """A concrete whole number; `1e5` is one, `True` is not."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes an array's shape and cannot be traced; pass a Python int.")
+    plain = _plain(value)
+    if not _is_real(plain) or not minimum <= plain <= maximum or plain != int(plain):
+        raise ValueError(
+            f"{name} must be a whole number from {minimum:,} to {maximum:,}, got {value!r}."
+        )
+    return int(plain)
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, finite: bool = True
+) -> Any:
+    """A real scalar in `[low, high]`. A traced one passes, since its value is not known yet."""
+    if isinstance(value, jax.core.Tracer) and value.shape == ():
+        return value
+    plain = _plain(value)
+    if not _is_real(plain) or not low <= plain <= high or (finite and math.isinf(plain)):
+        kind = "a finite number" if finite else "a number"
+        if high < math.inf:
+            kind += f" from {low:g} to {high:g}"
+        elif low > -math.inf:
+            kind += f" of at least {low:g}"
+        mend = " To try several values, use jax.vmap." if getattr(value, "ndim", 0) else ""
+        raise ValueError(f"{name} must be {kind}, got {value!r}.{mend}")
+    return float(plain)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be true or false, got {value!r}.")
+    return bool(value)
+
+
+def known_name(kind: str, name: str, names: Iterable[str]) -> str:
+    """The one of `names` that was meant, whatever the letter case and the use of - or _."""
+    by_spelling = {_spelling(known): known for known in names}
+    wanted = _spelling(name)
+    if wanted in by_spelling:
+        return by_spelling[wanted]
+    near = [spelling for spelling in by_spelling if spelling.endswith(f"/{wanted}")]
+    near = near or difflib.get_close_matches(wanted, by_spelling, n=2)
+    if near:
+        hint = f"Did you mean {' or '.join(repr(by_spelling[spelling]) for spelling in near)}?"
+    elif len(by_spelling) <= 20:
+        hint = f"Choose from: {', '.join(by_spelling.values()) or 'none'}."
+    else:
+        hint = "`jaxfly list` shows them all."
+    raise ValueError(f"Unknown {kind} {name!r}. {hint}")
+
+
+def _spelling(name: str) -> str:
+    return name.strip().casefold().replace("_", "-")
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -1,0 +1,63 @@
+"""Writing files whole or not at all, and the one format for arrays."""
+
+import contextlib
+import io
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+PARTIAL = ".partial"
+FORMAT_VERSION = 1
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is safely on disk."""
+    target = Path(path)
+    partial = target.with_name(target.name + PARTIAL)
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def write_arrays(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
+    with replacing(path) as file:
+        np.savez_compressed(file, allow_pickle=False, format=kind, version=FORMAT_VERSION, **arrays)
+
+
+def read_arrays(path: PathLike, kind: str, content: bytes | None = None) -> dict[str, np.ndarray]:
+    """The arrays in `path`, whose `content` may have been read already."""
+    content = Path(path).read_bytes() if content is None else content
+    try:
+        with np.lib.npyio.NpzFile(io.BytesIO(content)) as archive:
+            arrays = dict(archive)
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
+        raise ValueError(f"{path} is damaged, or is not a {kind} file: {error}.") from error
+    check_format(path, kind, str(arrays.pop("format", "")), arrays.pop("version", 0))
+    return arrays
+
+
+def check_format(path: PathLike, kind: str, found: Any, version: Any) -> None:
+    if found != kind:
+        raise ValueError(f"{path} is not a {kind} file.")
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this jaxfly reads {FORMAT_VERSION}. "
+            "Upgrade jaxfly."
+        )

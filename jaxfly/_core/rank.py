@@ -1,0 +1,96 @@
+"""The one comparison: Deb's rules, with failed points last."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfly._core.tree import Node, take
+
+
+class Score(Node):
+    """How good points are: less violation wins, then the lower value. It never holds NaN.
+
+    A failed point has infinite violation, so it ranks below every other.
+    """
+
+    violation: Array
+    value: Array
+
+    @property
+    def level(self) -> Array:
+        """One number to follow progress by: the violation until it is zero, then the value."""
+        return jnp.where(self.violation > 0, self.violation, self.value)
+
+
+class Swarm(Node):
+    """Positions `x` of shape `(n, d)`, and their `score`."""
+
+    x: Array
+    score: Score
+
+    @property
+    def brightest(self) -> "Swarm":
+        return take(self, brightest(self.score))
+
+
+def by_debs_rules(value: Array, violation: Array) -> Score:
+    """Score points by Deb's rules. Failed ones are ordered among themselves by violation."""
+    failed = ~(value < jnp.inf) | jnp.isnan(violation)
+    bounded = jnp.minimum(violation, jnp.finfo(violation.dtype).max)
+    return Score(
+        violation=jnp.where(failed, jnp.inf, bounded),
+        value=jnp.where(failed, jnp.where(jnp.isnan(violation), jnp.inf, bounded), value),
+    )
+
+
+def as_brightness(value: Array, violation: Array, penalty: Array | None) -> Score:
+    """The score that algorithms see. Failed points tie, so that none attracts another."""
+    if penalty is not None:
+        value = value + jnp.where(violation == 0, 0, penalty * violation)
+        violation = jnp.zeros_like(violation)
+    score = by_debs_rules(value, violation)
+    return score.replace(value=jnp.where(score.violation == jnp.inf, jnp.inf, score.value))
+
+
+def brighter(a: Score, b: Score) -> Array:
+    """Whether `a` is strictly better than `b`, elementwise."""
+    return (a.violation < b.violation) | ((a.violation == b.violation) & (a.value < b.value))
+
+
+def brightest(score: Score, among: Array | bool = True) -> Array:
+    """Index of the best score along the last axis; the first on a tie."""
+    least = jnp.min(jnp.where(among, score.violation, jnp.inf), axis=-1, keepdims=True)
+    tied = among & (score.violation == least)
+    bounded = jnp.minimum(score.value, jnp.finfo(score.value.dtype).max)
+    return jnp.argmin(jnp.where(tied, bounded, jnp.inf), axis=-1)
+
+
+def dimmest(score: Score, among: Array | bool = True) -> Array:
+    """Index of the worst score along the last axis."""
+    return brightest(Score(-score.violation, -score.value), among)
+
+
+def all_tied(score: Score) -> Array:
+    return jnp.all((score.violation == score.violation[0]) & (score.value == score.value[0]))
+
+
+def outshone_by(score: Score) -> Array:
+    """For each member, how many are brighter. On a CPU, counting pairs beats sorting."""
+    return _pairs(score).sum(axis=0, dtype=jnp.int32)
+
+
+def ranks(score: Score) -> Array:
+    """Each member's place, 0 for the brightest. Ties go by index, so all places differ."""
+    index = jnp.arange(len(score.value), dtype=jnp.int32)
+    above = outshone_by(score)
+    earlier_tie = (above[:, None] == above[None, :]) & (index[:, None] < index[None, :])
+    return above + earlier_tie.sum(axis=0, dtype=jnp.int32)
+
+
+def order(score: Score) -> Array:
+    """Indices from the brightest member down."""
+    index = jnp.arange(len(score.value), dtype=jnp.int32)
+    return jnp.zeros_like(index).at[ranks(score)].set(index, unique_indices=True)
+
+
+def _pairs(score: Score) -> Array:
+    return brighter(take(score, (slice(None), None)), take(score, (None, slice(None))))

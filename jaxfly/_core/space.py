@@ -1,0 +1,107 @@
+"""The flat box that algorithms search, and the map between it and the user's variables."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfly._core.tree import Node, PyTree, is_traced, static
+
+
+class Leaf(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Choices(Node):
+    columns: Array  # (m,)
+    values: Array  # (m, most values), each row sorted and padded with its last
+
+
+class Space(Node):
+    """A box of `d` coordinates.
+
+    A discrete variable is a coordinate that gets rounded. Its interval reaches half a step past
+    its first and last value, so that those are as likely as the rest.
+    """
+
+    lower: Array
+    upper: Array
+    discrete: Array | None
+    choices: Choices | None
+    structure: Any = static()
+    leaves: tuple[Leaf, ...] = static()
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lower.dtype
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point of the box. Written with comparisons so that NaN lands inside too."""
+        return jnp.where(x > self.lower, jnp.where(x < self.upper, x, self.upper), self.lower)
+
+    def snap(self, x: Array) -> Array:
+        if self.discrete is None:
+            return x
+        rounded = jnp.clip(jnp.round(x), self.lower + 0.5, self.upper - 0.5)
+        return jnp.where(self.discrete, rounded, x)
+
+    def decode(self, x: Array) -> PyTree:
+        """One flat point as the user's variables."""
+        x = self.snap(x)
+        if self.choices is not None:
+            columns, values = self.choices.columns, jnp.asarray(self.choices.values)
+            x = x.at[columns].set(values[jnp.arange(len(columns)), x[columns].astype(jnp.int32)])
+        ends = np.cumsum([math.prod(leaf.shape) for leaf in self.leaves])
+        return self.structure.unflatten(
+            piece.reshape(leaf.shape).astype(leaf.dtype)
+            for piece, leaf in zip(jnp.split(x, ends[:-1]), self.leaves, strict=True)
+        )
+
+    def encode(self, points: PyTree, *, strict: bool = True) -> Array:
+        """One or several of the user's points as rows; `strict` refuses any outside the space."""
+        given = self._rows(points)
+        x = given
+        if self.choices is not None:
+            columns = self.choices.columns
+            gap = jnp.abs(x[:, columns, None] - self.choices.values[None])
+            x = x.at[:, columns].set(jnp.argmin(gap, axis=-1).astype(x.dtype))
+        x = jax.vmap(lambda row: self.snap(self.clip(row)))(x)
+        if strict and not is_traced(x):
+            self._check_unmoved(given, self._rows(jax.vmap(self.decode)(x)))
+        return x
+
+    def _rows(self, points: PyTree) -> Array:
+        try:
+            pieces = [jnp.asarray(p, self.dtype) for p in self.structure.flatten_up_to(points)]
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"x0 must hold numbers in the structure of bounds, {self.structure}; "
+                f"got {points!r}."
+            ) from error
+        several = pieces[0].shape[:1] if pieces[0].ndim > len(self.leaves[0].shape) else ()
+        for piece, leaf in zip(pieces, self.leaves, strict=True):
+            one_number = piece.shape == () and leaf.shape == (1,)
+            if piece.shape != several + leaf.shape and not one_number:
+                raise ValueError(
+                    f"x0{leaf.name} has shape {piece.shape}, but bounds{leaf.name} has "
+                    f"{leaf.shape}. Give one point, or several along a leading axis."
+                )
+        return jnp.concatenate([piece.reshape(math.prod(several), -1) for piece in pieces], axis=1)
+
+    @staticmethod
+    def _check_unmoved(given: Array, nearest: Array) -> None:
+        moved = ~np.isclose(given, nearest, rtol=4 * np.finfo(given.dtype).eps, atol=0)
+        for row, column in np.argwhere(moved)[:1]:
+            raise ValueError(
+                f"x0 has {given[row, column]} for variable {column}, which bounds do not allow. "
+                f"The nearest allowed value is {nearest[row, column]}."
+            )

@@ -1,0 +1,74 @@
+"""Immutable pytree values, and control flow over them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+PyTree = Any
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field as structure: it shapes the compiled program and is never traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Node:
+    """Subclasses are frozen dataclasses and pytrees, with every field traced unless `static`."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def select(mask: ArrayLike, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two pytrees, with the mask on each leaf's leading axes."""
+
+    def where(a: jax.Array, b: jax.Array) -> jax.Array:
+        trailing = range(jnp.ndim(mask), max(jnp.ndim(a), jnp.ndim(b)))
+        return jnp.where(jnp.expand_dims(mask, tuple(trailing)), a, b)
+
+    return jax.tree.map(where, chosen, otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: jax.Array) -> jax.Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _(lanes: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_lane(jnp.any(flags)), False
+
+
+def when(needed: ArrayLike, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if needed, else `value`, for work that most generations can skip.
+
+    Under `vmap` a plain `cond` runs its branch every time; this one only if some lane needs it.
+    Accelerators always run it, since asking whether to skip would stall them.
+    """
+    if isinstance(needed, bool):
+        return change(value) if needed else value
+    compute = jax.jit(lambda value: select(needed, change(value), value))
+
+    def skip_if_unneeded(value: T) -> T:
+        return lax.cond(_in_any_lane(jnp.asarray(needed)), compute, lambda same: same, value)
+
+    return lax.platform_dependent(value, cpu=skip_if_unneeded, default=compute)

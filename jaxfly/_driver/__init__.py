@@ -1,0 +1,1 @@
+"""Running an algorithm: budgets, the best point, batches of runs, and results."""

@@ -1,0 +1,92 @@
+"""The devices that runs are spread over, in one process or in several."""
+
+import os
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+import psutil
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+BY_RUN, EVERYWHERE = PartitionSpec("runs"), PartitionSpec()
+
+
+def use_all_cores() -> int:
+    """Give JAX one CPU device per core, so that `runs` spread over them. Returns the count.
+
+    Call it first thing, before JAX computes anything. It does not affect a GPU.
+    """
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    try:
+        jax.config.update("jax_num_cpu_devices", cores)
+    except RuntimeError as error:
+        raise RuntimeError(
+            "use_all_cores() came too late: JAX has already started. "
+            "Call it straight after importing jaxfly, before making any array."
+        ) from error
+    return cores
+
+
+def mesh_for(runs: int) -> Mesh:
+    """All devices, but no more than there are runs unless other processes are taking part."""
+    chosen = jax.config.jax_default_device
+    if chosen is not None:
+        devices = jax.devices(chosen) if isinstance(chosen, str) else [chosen]
+    else:
+        devices = jax.devices()
+    return Mesh(np.array(devices if jax.process_count() > 1 else devices[:runs]), ("runs",))
+
+
+def place(tree: T, mesh: Mesh, spec: PartitionSpec) -> T:
+    """Put on the mesh a value that every process holds whole."""
+    sharding = NamedSharding(mesh, spec)
+    if jax.process_count() == 1:
+        return jax.device_put(tree, sharding)
+
+    def place_array(leaf: np.ndarray) -> jax.Array:
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+
+    return jax.tree.map(lambda leaf: place_array(np.asarray(leaf)), tree)
+
+
+def fetch(tree: T) -> T:
+    """Bring a value back whole, as NumPy arrays, to every process."""
+    if jax.process_count() == 1:
+        return jax.device_get(tree)
+    return multihost_utils.process_allgather(jax.block_until_ready(tree), tiled=True)
+
+
+def agreed(number: int) -> int:
+    """The first process's value of `number`."""
+    if jax.process_count() == 1:
+        return number
+    return int(multihost_utils.broadcast_one_to_all(np.int32(number)))
+
+
+def from_first_process(action: Callable[[], bytes | None]) -> bytes:
+    """Run `action` in the first process alone. All receive what it returns, or its failure."""
+    if jax.process_count() == 1:
+        return action() or b""
+    data, failure = b"", None
+    if jax.process_index() == 0:
+        try:
+            data = action() or b""
+        except (OSError, ValueError) as error:
+            data, failure = str(error).encode(), error
+    failed, size = multihost_utils.broadcast_one_to_all(np.int32([failure is not None, len(data)]))
+    if size:
+        padded = np.frombuffer(data.ljust(size), np.uint8)
+        data = multihost_utils.broadcast_one_to_all(padded).astype(np.uint8).tobytes()
+    if failed:
+        raise failure or ValueError(f"The first process stopped: {data.decode()}")
+    return data
+
+
+def memory_limit() -> int:
+    """Bytes that one device can hold."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return int(statistics.get("bytes_limit") or psutil.virtual_memory().total)

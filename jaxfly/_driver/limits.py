@@ -1,0 +1,71 @@
+"""When a run ends."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfly._core import checks
+from jaxfly._core.checks import LARGEST_COUNT
+from jaxfly._core.tree import Node, is_traced
+from jaxfly.parts import Algorithm
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `Result.status` holds these numbers."""
+
+    RUNNING = 0
+    MAX_EVALS = 1
+    MAX_ITER = 2
+    TARGET = 3
+    STALLED = 4
+    NOTHING_FINITE = 5
+    INFEASIBLE = 6
+
+
+class Limits(Node):
+    """All traced, so that a new budget compiles nothing. An absent limit is out of reach."""
+
+    max_evals: Array
+    max_iter: Array
+    target: Array
+    patience: Array
+    ftol: Array
+
+    def horizon(self, algorithm: Algorithm) -> Any:
+        """The generations that the budget is expected to last."""
+        xp = jnp if is_traced(self) else np
+        affordable = (self.max_evals - algorithm.pop_size) / algorithm.evals_per_generation
+        return xp.minimum(self.max_iter, xp.ceil(affordable))
+
+
+def default_budget(dim: int, pop_size: int) -> int:
+    return max(min(max(10_000, 2_000 * dim), 200_000), 10 * pop_size)
+
+
+def make_limits(
+    pop_size: int, dim: int, max_evals: Any, max_iter: Any, target: Any, patience: Any, ftol: Any
+) -> Limits:
+    if max_evals is None and max_iter is None:
+        max_evals = default_budget(dim, pop_size)
+    evals = _count("max_evals", max_evals, 0)
+    if not is_traced(evals) and evals < pop_size:
+        raise ValueError(
+            f"max_evals={max_evals} is less than one swarm of {pop_size}. "
+            f"Raise it to at least {pop_size}, or lower the algorithm's pop_size."
+        )
+    return Limits(
+        max_evals=evals,
+        max_iter=_count("max_iter", max_iter, 0),
+        target=np.nan if target is None else checks.number("target", target, finite=False),  # type: ignore[arg-type]
+        patience=_count("patience", patience, 1),
+        ftol=checks.number("ftol", ftol, low=0),
+    )
+
+
+def _count(name: str, value: Any, minimum: int) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value, jnp.int32)
+    return np.int32(LARGEST_COUNT if value is None else checks.count(name, value, minimum))

@@ -1,0 +1,55 @@
+"""The compiled loop of one run."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfly._core.tree import select
+from jaxfly._driver.history import History, Record, snapshot
+from jaxfly._driver.objective import Objective
+from jaxfly._driver.search import Search, State
+
+# An accelerator reports to the host at each test of a while loop, so it tests rarely.
+GENERATIONS_PER_CHECK = 16
+
+
+def start(search: Search, objective: Objective, key: Array, x0: Array | None) -> State:
+    first = search.first_swarm(key, x0)
+    outputs = objective.in_jax(search.points(first), search.noise_keys(key, None))
+    return search.begin(key, first, outputs)
+
+
+def generation(search: Search, objective: Objective, state: State) -> State:
+    def step(index: Array | int, state: State) -> State:
+        # The loop's own index is the same for all runs, which keeps a `cond` on it cheap.
+        state = state.replace(step=jnp.int32(index))
+        proposal = search.propose(state)
+        outputs = objective.in_jax(search.points(proposal), search.noise_keys(state.key, state))
+        return search.absorb(state, proposal, outputs)
+
+    steps = search.algorithm.steps
+    return step(0, state) if steps == 1 else lax.fori_loop(0, steps, step, state)
+
+
+def advance(
+    search: Search, objective: Objective, state: State, marks: Array, record: Record | None
+) -> tuple[State, History | None]:
+    """Run until each generation of `marks` in turn, or until the end, with a row at each."""
+    one = jax.jit(lambda state: generation(search, objective, state))
+
+    def until(state: State, mark: Array) -> tuple[State, History | None]:
+        def wanted(state: State) -> Array:
+            return state.running & (state.nit < mark)
+
+        def many(state: State) -> State:
+            return lax.fori_loop(
+                0, GENERATIONS_PER_CHECK, lambda _, s: select(wanted(s), one(s), s), state
+            )
+
+        # A row for every generation leaves no room for a block of them.
+        dense = record is not None and record.every < GENERATIONS_PER_CHECK and record.growth == 1
+        body = one if dense else lambda s: lax.platform_dependent(s, cpu=one, default=many)
+        state = lax.while_loop(wanted, body, state)
+        return state, None if record is None else snapshot(search, state, record)
+
+    return lax.scan(until, state, marks)

@@ -1,0 +1,176 @@
+"""Ask and tell: the same search with the loop in the user's hands."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfly._core import checks
+from jaxfly._core.flatten import make_space
+from jaxfly._core.tree import Node, PyTree, select
+from jaxfly._driver.keys import key_of_run, key_words
+from jaxfly._driver.objective import Outputs
+from jaxfly._driver.result import Result, result_of
+from jaxfly._driver.saving import SavedState, restore
+from jaxfly._driver.search import Search, State, make_search, starting_points
+from jaxfly._driver.size import check_size
+from jaxfly.parts import Algorithm, Proposal
+
+
+class OptimizerState(Node):
+    """A run and the batch that it is waiting for."""
+
+    run: State
+    batch: Proposal
+
+    @property
+    def live(self) -> Array:
+        """Which rows of the batch count. The others repeat the best point and may be skipped."""
+        return self.batch.live
+
+    @property
+    def done(self) -> Array:
+        """Whether the run has ended. From then on no row is live and `tell` changes nothing."""
+        return ~self.run.running
+
+
+@jax.tree_util.register_pytree_node_class
+class Optimizer:
+    """A search whose loop you own. Its methods are pure and work under `jit`, `scan` and `vmap`.
+
+    The arguments are those of `minimize`, and so is the result for one key. `sense="max"`
+    maximises. Each `ask` gives `pop_size` points. Algorithms that evaluate after every move need
+    several batches per generation, and only the rows marked in `state.live` count.
+
+    Examples:
+        >>> opt = jaxfly.Optimizer("de", [(-5, 5)] * 2, max_evals=3000)
+        >>> state = opt.init(0)
+        >>> while not state.done:
+        ...     xs, state = opt.ask(state)
+        ...     state = opt.tell(state, [(x - 1) @ (x - 1) for x in np.asarray(xs)])
+        >>> print(opt.result(state).x.round(2))
+        [1. 1.]
+    """
+
+    def __init__(
+        self,
+        algorithm: str | Algorithm,
+        bounds: Any,
+        *,
+        max_evals: int | None = None,
+        max_iter: int | None = None,
+        target: float | None = None,
+        patience: int | None = None,
+        ftol: float = 0.0,
+        equality_tol: float = 1e-4,
+        penalty: float | None = None,
+        sense: Literal["min", "max"] = "min",
+    ) -> None:
+        self._search = make_search(
+            algorithm,
+            make_space(bounds),
+            sign=1 if checks.known_name("sense", sense, ("min", "max")) == "min" else -1,
+            penalty=penalty,
+            equality_tol=equality_tol,
+            max_evals=max_evals,
+            max_iter=max_iter,
+            target=target,
+            patience=patience,
+            ftol=ftol,
+        )
+        check_size(self._search, 1, None)
+
+    def init(self, key: Array | int = 0, x0: PyTree = None) -> OptimizerState:
+        """A run that waits for its first swarm, which holds `x0` if given."""
+        return init(self._search, key_words(key), starting_points(self._search, x0))
+
+    def resume(self, state: State | SavedState) -> OptimizerState:
+        """A run that goes on from a result's `state`, or from `load_state`."""
+        return _resume(self._search, restore(state, _template(self._search)))
+
+    def ask(self, state: OptimizerState) -> tuple[PyTree, OptimizerState]:
+        """The points to evaluate, along a leading axis. Asking again gives the same points."""
+        return _points(self._search, state.batch), state
+
+    def tell(
+        self, state: OptimizerState, values: Any, constraints: Any = None, equalities: Any = None
+    ) -> OptimizerState:
+        """Report the points' values, and a row of constraint values for each if there are any."""
+        n = self._search.algorithm.pop_size
+
+        def rows(name: str, given: Any) -> Array:
+            array = jnp.asarray(given, float)
+            if array.shape[:1] != (n,) or (name == "values" and array.size != n):
+                raise ValueError(
+                    f"{name} has shape {array.shape}, but ask gave {n} points. "
+                    "Give one entry for each; any number will do where state.live is false."
+                )
+            return array.reshape(n, -1)
+
+        outputs = Outputs(
+            rows("values", values)[:, 0],
+            None if constraints is None else rows("constraints", constraints),
+            None if equalities is None else rows("equalities", equalities),
+        )
+        return tell(self._search, state, outputs)
+
+    def result(self, state: OptimizerState) -> Result:
+        """The best point so far."""
+        return _result(self._search, state.run)
+
+    def tree_flatten(self) -> tuple[tuple[Search], None]:
+        return (self._search,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Search]) -> "Optimizer":
+        optimizer = object.__new__(cls)
+        (optimizer._search,) = children
+        return optimizer
+
+
+@jax.jit
+def init(search: Search, key: Array, x0: Array | None) -> OptimizerState:
+    key = key_of_run(key, 0)
+    first = search.first_swarm(key, x0)
+    unseen = search.begin(key, first, Outputs(jnp.full(len(first.x), jnp.nan, float)))
+    unseen = unseen.replace(nfev=jnp.int32(0), status=jnp.int32(0))
+    # The note is a placeholder, so that the state has one structure from the start.
+    return OptimizerState(unseen, first.replace(note=search.propose(unseen).note))
+
+
+@jax.jit
+def tell(search: Search, state: OptimizerState, outputs: Outputs) -> OptimizerState:
+    outputs = outputs.replace(values=outputs.values.astype(float))
+    run = lax.cond(
+        state.run.nfev == 0,
+        lambda: search.begin(state.run.key, state.batch, outputs),
+        lambda: search.absorb(state.run, state.batch, outputs),
+    )
+    run = select(state.done, state.run, run)
+    return OptimizerState(run, search.propose(run))
+
+
+@jax.jit
+def _resume(search: Search, run: State) -> OptimizerState:
+    checked = search.check(run)
+    batch = search.propose(checked)
+    first = search.first_swarm(run.key, search.algorithm.swarm(run.memory).x).replace(
+        note=batch.note
+    )
+    return select(run.nfev == 0, OptimizerState(run, first), OptimizerState(checked, batch))
+
+
+_points = jax.jit(Search.points)
+_result = jax.jit(result_of)
+
+
+def _template(search: Search) -> State:
+    return init.eval_shape(search, key_words(0), None).run
+
+
+def blank_states(search: Search, runs: int) -> State:
+    """The shapes and dtypes of `runs` states whose objective is not traced."""
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((runs, *leaf.shape), leaf.dtype), _template(search)
+    )

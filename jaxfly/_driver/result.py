@@ -1,0 +1,120 @@
+"""What a search returns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfly._core.tree import Node, PyTree, is_traced
+from jaxfly._driver.history import History
+from jaxfly._driver.limits import Status
+from jaxfly._driver.search import Search, State
+
+_MESSAGES = {
+    Status.RUNNING: "The run is paused and can go on.",
+    Status.MAX_EVALS: "The budget of evaluations was spent.",
+    Status.MAX_ITER: "The budget of generations was spent.",
+    Status.TARGET: "The target was reached.",
+    Status.STALLED: "The best value stalled.",
+    Status.NOTHING_FINITE: "No point gave a finite objective and constraints free of NaN.",
+    Status.INFEASIBLE: "No feasible point was found; x is the least violating one.",
+}
+
+
+class Result(Node):
+    """The outcome of a search: a pytree, with a leading axis on every field if `runs` was given.
+
+    Attributes:
+        x: The best point ever evaluated, in the structure of `bounds`.
+        fun: The plain objective there.
+        maxcv: Its largest constraint violation, counting equalities beyond their tolerance.
+        nfev: Evaluations made, the first swarm's included.
+        nit: Generations made, not counting the first swarm.
+        success: Whether `x` is feasible and did not fail. A missed target does not change it.
+        status: A `Status`, as an integer.
+        swarm: The final positions.
+        swarm_fun: Their objective values, with any penalty; infinite for a failed point.
+        history: A `History`, if one was asked for.
+        state: Pass it as `state=` to go on.
+    """
+
+    x: PyTree
+    fun: Array
+    maxcv: Array
+    nfev: Array
+    nit: Array
+    success: Array
+    status: Array
+    swarm: PyTree
+    swarm_fun: Array
+    history: History | None
+    state: State
+
+    @property
+    def message(self) -> Any:
+        """The status in words: a string, or an array of them for many runs."""
+        words = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)]
+        return words if words.ndim else str(words)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
+            return f"Result(fun={self.fun!r}, ...)"
+        fields = self._one_run() if np.ndim(self.fun) == 0 else self._many_runs()
+        lines = (f"{name:>9}: {text}".replace("\n", "\n" + " " * 11) for name, text in fields)
+        return "\n".join(["Result", *lines])
+
+    def _one_run(self) -> list[tuple[str, str]]:
+        return [
+            ("message", self.message),
+            ("success", str(self.success)),
+            ("fun", f"{self.fun:.10g}"),
+            *_describe(self.x),
+            ("maxcv", f"{self.maxcv:.3g}"),
+            ("nfev", f"{self.nfev:,}"),
+            ("nit", f"{self.nit:,}"),
+        ]
+
+    def _many_runs(self) -> list[tuple[str, str]]:
+        def spread(values: Array, form: str) -> str:
+            ordered = np.sort(np.ravel(values))
+            low, median, high = ordered[[0, (len(ordered) - 1) // 2, -1]]
+            return f"median {median:{form}}, from {low:{form}} to {high:{form}}"
+
+        messages = zip(*np.unique(self.message, return_counts=True), strict=True)
+        return [
+            ("runs", " x ".join(map(str, self.fun.shape))),
+            ("message", "\n".join(f"{text} ({count})" for text, count in messages)),
+            ("success", f"{np.sum(self.success)} of {self.fun.size}"),
+            ("fun", spread(self.fun, ".6g")),
+            ("maxcv", spread(self.maxcv, ".3g")),
+            ("nfev", spread(self.nfev, ",")),
+            ("nit", spread(self.nit, ",")),
+        ]
+
+
+def _describe(x: PyTree) -> list[tuple[str, str]]:
+    return [
+        (f"x{jax.tree_util.keystr(path)}", np.array2string(np.asarray(leaf), threshold=12))
+        for path, leaf in jax.tree.leaves_with_path(x)
+    ]
+
+
+def result_of(search: Search, state: State) -> Result:
+    best, swarm = state.best, search.algorithm.swarm(state.memory)
+    violation = best.score.violation
+    failure = jnp.where(violation == jnp.inf, Status.NOTHING_FINITE.value, Status.INFEASIBLE.value)
+    return Result(
+        x=search.space.decode(best.x),
+        fun=best.fun,
+        maxcv=best.maxcv,
+        nfev=state.nfev,
+        nit=state.nit,
+        success=violation == 0,
+        status=jnp.where(violation == 0, state.status, failure),
+        swarm=jax.vmap(search.space.decode)(swarm.x),
+        swarm_fun=search.sign * swarm.score.value,
+        history=None,
+        state=state,
+    )

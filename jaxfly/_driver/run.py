@@ -1,0 +1,100 @@
+"""Taking a batch of runs from their start to a `Result`."""
+
+import functools
+import itertools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfly._core.checks import LARGEST_COUNT
+from jaxfly._core.tree import is_traced, take
+from jaxfly._driver import tiles
+from jaxfly._driver.chunks import Advance, Chunks
+from jaxfly._driver.history import History, Record, marks_after
+from jaxfly._driver.objective import Objective
+from jaxfly._driver.progress import progress_bar, share_done
+from jaxfly._driver.result import Result, result_of
+from jaxfly._driver.search import Search, State
+
+Callback = Callable[[Result], Any]
+
+
+@functools.partial(jax.jit, static_argnames="single")
+def _finish(search: Search, states: State, single: bool) -> Result:
+    result = jax.vmap(result_of, in_axes=(None, 0))(search, states)
+    return take(result, 0) if single else result
+
+
+def _result(search: Search, states: State, history: History | None, single: bool) -> Result:
+    history = jax.device_put(take(history, 0) if single else history)
+    return _finish(search, states, single).replace(history=history)
+
+
+@jax.jit
+def reopen(search: Search, states: State) -> State:
+    """Saved states judged by this search's limits, at the start of a generation."""
+    return jax.vmap(search.check)(states.replace(step=jnp.zeros_like(states.step)))
+
+
+def run_traced(
+    search: Search,
+    objective: Objective,
+    states: State,
+    *,
+    record: Record | None,
+    pause_at: Any,
+    single: bool,
+    progress: bool,
+    callback: Callback | None,
+) -> Result:
+    """Inside a caller's `jit` or `vmap` there is no host to return to, so it is all one chunk."""
+    if callback is not None:
+        raise ValueError("callback cannot be called inside jit or vmap; use history instead.")
+    if progress:
+        warnings.warn("progress cannot be shown inside jit or vmap.", stacklevel=4)
+    marks = [LARGEST_COUNT]
+    if record is not None:
+        horizon = search.limits.horizon(search.algorithm)
+        if is_traced(horizon):
+            raise ValueError("history needs max_evals and max_iter to be Python ints, not traced.")
+        inner = itertools.takewhile(lambda mark: mark < horizon, marks_after(record, 0))
+        marks = [0, *inner, LARGEST_COUNT] if horizon else [0]
+    stops = jnp.minimum(np.array(marks, np.int32), pause_at)
+    width = tiles.tile_width(search, len(states.nit))
+    states, history = tiles.advance_all(search, objective, states, stops, record, width)
+    return _result(search, states, history, single)
+
+
+def run_in_chunks(
+    search: Search,
+    advance: Advance,
+    states: State,
+    *,
+    each_generation: bool,
+    record: Record | None,
+    pause_at: int,
+    single: bool,
+    progress: bool,
+    callback: Callback | None,
+) -> Result:
+    chunks = Chunks(search, states, advance, record, pause_at)
+    watched = each_generation or progress or callback is not None
+    with progress_bar("searching", show=progress) as update:
+        for _ in chunks.run(1 if watched else 256, adapt=not each_generation):
+            if progress:
+                best = chunks.states.best
+                leader = np.lexsort((best.score.value, best.score.violation))[0]
+                update(share_done(chunks.states, search.limits), f"best {best.fun[leader]:.6g}")
+            try:
+                if (
+                    callback
+                    and callback(_result(search, chunks.states, chunks.history(), single)) is True
+                ):
+                    break
+            except StopIteration:
+                break
+    return _result(search, chunks.states, chunks.history(), single)

@@ -1,0 +1,114 @@
+"""What the driver asks of an algorithm."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfly._core.rank import Score, Swarm
+from jaxfly._core.tree import Node, PyTree, select, static
+
+
+class Context(Node):
+    """What a step may know about its run.
+
+    Attributes:
+        lower, upper: The box, each of shape `(d,)`.
+        t: The generation under way, from 1; 0 for the first swarm.
+        step: The batch within that generation, from 0.
+        progress: The share of the budget used, `t / T` when the budget is in generations.
+        horizon: `T`, the generations that the budget is expected to last.
+    """
+
+    lower: Array
+    upper: Array
+    t: Array
+    step: Array | int
+    progress: Array
+    horizon: Array
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+
+class Proposal(Node):
+    """A batch of points to evaluate.
+
+    Attributes:
+        x: Shape `(n, d)`. The driver clips them to the box before `update` sees them.
+        live: Shape `(n,)`: the rows that count. The driver clears any that the budget denies.
+        note: Whatever `update` needs to know about how the points were made.
+    """
+
+    x: Array
+    live: Array
+    note: PyTree = None
+
+    @classmethod
+    def whole(cls, x: Array, note: PyTree = None) -> Self:
+        """A proposal in which every row counts."""
+        return cls(x, jnp.ones(len(x), bool), note)
+
+    def into(self, swarm: Swarm, score: Score, keep: Array | bool = True) -> Swarm:
+        """`swarm` with its members replaced by the live rows that `keep` allows."""
+        return select(self.live & keep, Swarm(self.x, score), swarm)
+
+
+class Algorithm(Node):
+    """An immutable search rule over flat `(n, d)` arrays, always minimising.
+
+    A generation is `steps` rounds of `propose` and `update`. `memory` is any pytree whose shapes
+    are fixed by `init`; unless `swarm` is overridden, it has a `swarm` attribute.
+    """
+
+    pop_size: int = static()
+
+    @property
+    def steps(self) -> int:
+        """Batches per generation."""
+        return 1
+
+    @property
+    def evals_per_generation(self) -> float:
+        """The typical count, used to plan schedules when the budget is in evaluations."""
+        return self.pop_size
+
+    @property
+    def snaps(self) -> bool:
+        """Whether discrete coordinates are stored rounded, and not just evaluated so."""
+        return False
+
+    def for_dimension(self, dim: int) -> Self:
+        """This algorithm with any size that depends on `dim` filled in."""
+        return self
+
+    def stored(self, dim: int) -> int:
+        """About how many numbers one run's memory holds."""
+        return self.pop_size * (dim + 2)
+
+    def footprint(self, dim: int) -> int:
+        """About how many numbers one run works on at a time."""
+        return self.stored(dim) + self.pop_size**2
+
+    def init(self, key: Array, swarm: Swarm, context: Context) -> PyTree:
+        """The memory that follows from the first, evaluated swarm."""
+        raise NotImplementedError
+
+    def propose(self, key: Array, memory: PyTree, context: Context) -> Proposal:
+        """The next points to evaluate."""
+        raise NotImplementedError
+
+    def update(
+        self, key: Array, memory: PyTree, proposal: Proposal, score: Score, context: Context
+    ) -> PyTree:
+        """The memory after seeing the proposal's scores. Rows that are not live score worst."""
+        raise NotImplementedError
+
+    def swarm(self, memory: PyTree) -> Swarm:
+        """The current `pop_size` members."""
+        return memory.swarm
+
+    def info(self, memory: PyTree) -> dict[str, Array]:
+        """Scalars for `History.info`."""
+        return {}

@@ -1,0 +1,60 @@
+"""The test problems of the four papers.
+
+>>> problem = jaxfly.problems.get("wu2020/ackley", dim=4)
+>>> problem
+<Problem wu2020/ackley: minimise over 4 variables, optimum 0>
+>>> bool(problem.solve(algorithm="de").fun < 1e-3)
+True
+"""
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxfly._core import checks
+from jaxfly.problems import _functions
+from jaxfly.problems._problem import Problem
+from jaxfly.problems._suites import ENTRIES
+
+__all__ = ["Problem", "get", "ids"]
+
+
+def ids(suite: str | None = None) -> list[str]:
+    """The ids of all problems, or of one suite such as `"wu2020"`."""
+    if suite is None:
+        return list(ENTRIES)
+    suites = dict.fromkeys(name.partition("/")[0] for name in ENTRIES)
+    prefix = checks.known_name("suite", suite, suites) + "/"
+    return [name for name in ENTRIES if name.startswith(prefix)]
+
+
+def get(id: str, dim: int | None = None, *, instance: int = 0) -> Problem:
+    """A built-in problem.
+
+    Args:
+        id: One of `ids()`, in any letter case.
+        dim: The number of variables, where the function takes any. The default is its paper's.
+        instance: The seed of Fletcher-Powell's random coefficients. Other problems have none.
+    """
+    name = checks.known_name("problem", id, ENTRIES)
+    entry = ENTRIES[name]
+    usual = entry.usual_dim or len(entry.bounds)
+    dim = usual if dim is None else checks.count("dim", dim, entry.least_dim)
+    if entry.usual_dim is None and dim != usual:
+        raise ValueError(f"{name} has exactly {usual} variables, but dim={dim}. Leave dim out.")
+
+    fun = entry.fun
+    if fun is _functions.fletcher_powell:
+        # RandomState's stream is frozen, so an instance is the same in every NumPy release.
+        draws = np.random.RandomState(checks.count("instance", instance, 0))
+        a, b = draws.uniform(-100, 100, (2, dim, dim))
+        fun = Partial(fun, a, b, draws.uniform(-np.pi, np.pi, dim))
+    return Problem(
+        fun,
+        entry.bounds * (dim // len(entry.bounds)),
+        constraints=entry.constraints,
+        sense=entry.sense,
+        f_opt=entry.f_opt + entry.f_opt_per_variable * dim,
+        noisy=fun is _functions.quartic_noisy,
+        id=name,
+        paper_id=entry.paper_id,
+    )

@@ -1,0 +1,60 @@
+"""A problem as a value."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+from jaxfly._core import checks
+from jaxfly._core.flatten import make_space
+from jaxfly._driver.minimize import maximize, minimize
+from jaxfly._driver.result import Result
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """An objective with its bounds, and what is known about it. Fields are as in `minimize`.
+
+    Attributes:
+        sense: `"min"` or `"max"`.
+        f_opt: The best feasible value, in that sense and without noise, if it is known.
+        id: Its name in tables.
+        paper_id: What its paper calls it, such as `"f5"`.
+    """
+
+    fun: Callable[..., Any]
+    bounds: Any
+    _: dataclasses.KW_ONLY
+    constraints: Callable[..., Any] | None = None
+    equalities: Callable[..., Any] | None = None
+    sense: Literal["min", "max"] = "min"
+    f_opt: float | None = None
+    noisy: bool = False
+    jit: bool = True
+    id: str = "problem"
+    paper_id: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sense", checks.known_name("sense", self.sense, ("min", "max")))
+
+    @property
+    def dim(self) -> int:
+        return make_space(self.bounds).dim
+
+    def solve(self, **options: Any) -> Result:
+        """`minimize` or `maximize` this problem, with any of their options."""
+        own = {name: getattr(self, name) for name in ("constraints", "equalities", "noisy", "jit")}
+        optimize = minimize if self.sense == "min" else maximize
+        return optimize(self.fun, self.bounds, **own | options)
+
+    def __repr__(self) -> str:
+        space = make_space(self.bounds)
+        facts = [f"{self.sense}imise over {space.dim} variable{'s' * (space.dim != 1)}"]
+        if space.discrete is not None:
+            facts.append(f"{space.discrete.sum()} discrete")
+        if self.constraints or self.equalities:
+            facts.append("constrained")
+        if self.noisy:
+            facts.append("noisy")
+        if self.f_opt is not None:
+            facts.append(f"optimum {self.f_opt:.10g}")
+        return f"<Problem {self.id}: {', '.join(facts)}>"

@@ -1,0 +1,151 @@
+"""The results folder. Every file in it is written whole or not at all."""
+
+import contextlib
+import csv
+import importlib.metadata
+import io
+import itertools
+import json
+import platform
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+import numpy as np
+
+from jaxfly._core import files
+from jaxfly.studies._document import StudyError
+from jaxfly.studies._results import COLUMNS, CellResults, Curves, Results
+from jaxfly.studies._study import Study
+
+MANIFEST, PART, CHECKPOINT = "jaxfly results", "jaxfly runs", "jaxfly checkpoint"
+_LOCK = ".lock"
+
+
+def load(folder: files.PathLike) -> Results:
+    """The finished cells in a results folder. It may be read while its study is running."""
+    return Folder(folder).load()
+
+
+class Folder:
+    def __init__(self, path: files.PathLike) -> None:
+        self.path = Path(path)
+        self.manifest = self.path / "study.json"
+
+    def part(self, cell: int, part: int) -> Path:
+        return self.path / "cells" / f"{cell:04}-{part}.npz"
+
+    def checkpoint(self, cell: int, part: int) -> Path:
+        return self.part(cell, part).with_suffix(".checkpoint.npz")
+
+    @contextlib.contextmanager
+    def claimed_for(self, study: Study) -> Iterator[None]:
+        """Hold the folder for this study, or refuse without changing anything in it."""
+        cells = json.loads(json.dumps([cell.describe() for cell in study.cells], default=str))
+        self._environments_if_same(cells)
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / _LOCK)
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise StudyError(
+                f"{self.path} is in use by another process. Wait for it, or choose another folder."
+            ) from None
+        try:
+            environments = self._environments_if_same(cells)
+            if (here := _environment()) not in environments:
+                manifest = {
+                    "format": MANIFEST,
+                    "version": files.FORMAT_VERSION,
+                    "title": study.title,
+                }
+                manifest |= {"environments": [*environments, here], "cells": cells}
+                files.write_text(self.manifest, json.dumps(manifest, indent=1) + "\n")
+            (self.path / "cells").mkdir(exist_ok=True)
+            yield
+        finally:
+            lock.release()
+
+    def load(self) -> Results:
+        manifest = self._read_manifest()
+        cells = [self.load_cell(index, cell) for index, cell in enumerate(manifest["cells"])]
+        finished = tuple(cell for cell in cells if cell is not None)
+        unfinished = len(cells) - len(finished)
+        return Results(manifest["title"], finished, unfinished, manifest["environments"])
+
+    def load_cell(self, index: int, settings: dict[str, Any]) -> CellResults | None:
+        paths = [self.part(index, part) for part in range(settings["parts"])]
+        if not all(path.exists() for path in paths):
+            return None
+        parts = [files.read_arrays(path, PART) for path in paths]
+        seconds = float(sum(part.pop("seconds") for part in parts))
+        rows = max(part["history.nit"].shape[1] for part in parts)
+        arrays, curves = {}, {}
+        for name in parts[0]:
+            if name.startswith("history."):
+                padded = [
+                    np.pad(p[name], ((0, 0), (0, rows - p[name].shape[1])), "edge") for p in parts
+                ]
+                curves[name.removeprefix("history.")] = np.concatenate(padded)
+            else:
+                arrays[name] = np.concatenate([part[name] for part in parts])
+        names = (settings["problem"], settings["dim"], settings["algorithm"])
+        return CellResults(*names, settings, history=Curves(**curves), seconds=seconds, **arrays)
+
+    def write_table(self, cells: Iterable[CellResults]) -> None:
+        text = io.StringIO()
+        writer = csv.writer(text)
+        writer.writerow(COLUMNS)
+        writer.writerows(map(_inert, row.values()) for cell in cells for row in cell.rows())
+        files.write_text(self.path / "runs.csv", text.getvalue())
+
+    def _read_manifest(self) -> dict[str, Any]:
+        if not self.manifest.is_file():
+            raise StudyError(f"{self.path} is not a results folder: it has no study.json.")
+        try:
+            manifest = dict(json.loads(self.manifest.read_bytes()))
+        except (ValueError, TypeError) as error:
+            raise StudyError(f"{self.manifest} is damaged: {error}.") from None
+        files.check_format(self.manifest, MANIFEST, manifest.get("format"), manifest.get("version"))
+        return manifest
+
+    def _environments_if_same(self, cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        mend = "Choose another folder; nothing was changed."
+        if not self.manifest.exists():
+            ours = (_LOCK, self.manifest.name + files.PARTIAL)
+            if self.path.exists() and any(path.name not in ours for path in self.path.iterdir()):
+                raise StudyError(f"{self.path} holds other files and no study. {mend}")
+            return []
+        manifest = self._read_manifest()
+        if manifest["cells"] != cells:
+            difference = _first_difference(manifest["cells"], cells)
+            raise StudyError(f"{self.path} holds a different study: {difference}. {mend}")
+        return manifest["environments"]
+
+
+def _first_difference(stored: list[dict[str, Any]], wanted: list[dict[str, Any]]) -> str:
+    for number, (old, new) in enumerate(zip(stored, wanted, strict=False), 1):
+        for name in itertools.chain(old, new):
+            if old.get(name) != new.get(name):
+                return f"its cell {number} has {name} = {old.get(name)}, not {new.get(name)}"
+    return f"it has {len(stored)} cells, not {len(wanted)}"
+
+
+def _inert(value: Any) -> Any:
+    """Keep a spreadsheet from running a label as a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
+
+
+def _environment() -> dict[str, Any]:
+    packages = ("jaxfly", "jax", "jaxlib", "numpy")
+    return {
+        **{package: importlib.metadata.version(package) for package in packages},
+        "python": platform.python_version(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "device": jax.devices()[0].device_kind,
+        "devices": jax.device_count(),
+        "processes": jax.process_count(),
+    }

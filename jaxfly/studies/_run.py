@@ -1,0 +1,169 @@
+"""Running a study, with checkpoints from which it resumes."""
+
+import contextlib
+import functools
+import itertools
+import math
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfly._core import checks, files
+from jaxfly._driver.devices import from_first_process
+from jaxfly._driver.history import marks_after
+from jaxfly._driver.limits import Status
+from jaxfly._driver.progress import progress_bar, share_done
+from jaxfly._driver.result import Result
+from jaxfly._driver.saving import named_arrays
+from jaxfly.studies._folder import CHECKPOINT, PART, Folder
+from jaxfly.studies._results import CellResults, Results
+from jaxfly.studies._study import CURVE, Cell, Study
+
+
+def run(
+    study: Study,
+    folder: files.PathLike | None = None,
+    *,
+    progress: bool = False,
+    checkpoint_seconds: float = 30.0,
+) -> Results | None:
+    """Run a study, or finish one that was interrupted, with the numbers of an unbroken run.
+
+    Under `jax.distributed` every process calls this. Only the first touches the folder, and the
+    others return `None`.
+
+    Args:
+        study: From `read`.
+        folder: Where results are kept. Without one they are only returned.
+        progress: Show a bar.
+        checkpoint_seconds: The most work that a crash may lose.
+    """
+    if not isinstance(study, Study):
+        raise TypeError(f"study must come from jaxfly.studies.read(path), got {study!r}.")
+    checks.number("checkpoint_seconds", checkpoint_seconds, 0, finite=False)
+    is_first = jax.process_index() == 0
+    finished: list[CellResults] = []
+    with contextlib.ExitStack() as stack:
+        store = Folder(folder or stack.enter_context(tempfile.TemporaryDirectory()))
+        from_first_process(lambda: stack.enter_context(store.claimed_for(study)))
+        update = stack.enter_context(progress_bar(study.title, show=progress and is_first))
+
+        def show(index: int, runs: range, share: float) -> None:
+            cell = study.cells[index]
+            done = (runs.start + share * len(runs)) / cell.runs
+            update((index + done) / len(study.cells), cell.name)
+
+        def collect(index: int, is_new: bool) -> None:
+            finished.extend(filter(None, [store.load_cell(index, study.cells[index].describe())]))
+            if is_new or index == len(study.cells) - 1:
+                store.write_table(finished)
+
+        for index, cell in enumerate(study.cells):
+            ran = [
+                _Part(cell, runs, store, (index, part), checkpoint_seconds).finish(
+                    functools.partial(show, index, runs)
+                )
+                for part, runs in enumerate(cell.parts)
+            ]
+            from_first_process(functools.partial(collect, index, any(ran)))
+            if any(ran) and index % _CELLS_PER_CACHE == _CELLS_PER_CACHE - 1:
+                jax.clear_caches()
+        update(1, "done")
+        return store.load() if is_first else None
+
+
+# Each compiled program maps hundreds of memory regions, and a process may map only so many.
+_CELLS_PER_CACHE = 32
+
+
+class _Part:
+    """One batch of a cell's runs, and its two files."""
+
+    def __init__(
+        self, cell: Cell, runs: range, store: Folder, position: tuple[int, int], interval: float
+    ) -> None:
+        self.cell, self.runs, self.interval = cell, runs, interval
+        self.path, self.checkpoint = store.part(*position), store.checkpoint(*position)
+        self.earlier: dict[str, np.ndarray] = {}
+        self.began = self.saved_at = time.monotonic()
+
+    def finish(self, show: Callable[[float], None]) -> bool:
+        """Make sure that the runs are on disk. Returns whether there was work to do."""
+        is_new = not from_first_process(lambda: b"done" if self.path.exists() else None)
+        if is_new:
+            show(0)
+            result = self._solve(show)
+            from_first_process(lambda: files.write_arrays(self.path, PART, self._outcome(result)))
+        from_first_process(lambda: self.checkpoint.unlink(missing_ok=True))
+        return is_new
+
+    def _solve(self, show: Callable[[float], None]) -> Result:
+        cell, path = self.cell, self.checkpoint
+        if content := from_first_process(lambda: path.read_bytes() if path.exists() else None):
+            self.earlier = files.read_arrays(path, CHECKPOINT, content)
+        state = {
+            k.removeprefix("state."): v for k, v in self.earlier.items() if k.startswith("state.")
+        }
+        latest: Result | None = None
+
+        def watch(result: Result) -> None:
+            nonlocal latest
+            latest = result
+            show(share_done(jax.device_get(result.state), cell.search.limits))
+            from_first_process(lambda: self._save(result, if_older_than=self.interval))
+
+        try:
+            return cell.problem.solve(
+                algorithm=cell.algorithm,
+                key=cell.seed,
+                runs=self.runs,
+                history=CURVE,
+                state=state or None,
+                callback=watch,
+                **cell.rules,
+            )
+        except KeyboardInterrupt:
+            if latest is not None and jax.process_index() == 0:
+                self._save(latest, if_older_than=0)
+            raise
+
+    def _save(self, result: Result, if_older_than: float) -> None:
+        if time.monotonic() - self.saved_at >= if_older_than:
+            state = {f"state.{name}": leaf for name, leaf in named_arrays(result.state).items()}
+            files.write_arrays(self.checkpoint, CHECKPOINT, state | self._so_far(result))
+            self.saved_at = time.monotonic()
+
+    def _so_far(self, result: Result) -> dict[str, Any]:
+        """The time and the curves, joined to those from before the last interruption."""
+        joined = {"seconds": self.earlier.get("seconds", 0) + time.monotonic() - self.began}
+        for name in ("nit", "nfev", "fun", "maxcv"):
+            rows = np.asarray(getattr(result.history, name))
+            if self.earlier and rows.shape[1] == 1:
+                rows = self.earlier[f"history.{name}"]
+            elif self.earlier:
+                # The rows on either side of the break are not ones that an unbroken run has.
+                paused_at = self.earlier["state.nit"].max()
+                marks = itertools.takewhile(paused_at.__ge__, marks_after(CURVE, 0))
+                before = self.earlier[f"history.{name}"][:, : 1 + len(list(marks))]
+                rows = np.concatenate([before, rows[:, 1:]], axis=1)
+            joined[f"history.{name}"] = rows
+        return joined
+
+    def _outcome(self, result: Result) -> dict[str, Any]:
+        arrays = {name: getattr(result, name) for name in ("fun", "maxcv", "nfev", "nit", "status")}
+        aimed = self.cell.rules["target"] is not None
+        arrays["success"] = np.asarray(result.status) == Status.TARGET if aimed else result.success
+        arrays["x"] = _flat(result.x, 1)
+        if self.cell.keep_swarm:
+            arrays |= {"swarm": _flat(result.swarm, 2), "swarm_fun": result.swarm_fun}
+        return arrays | self._so_far(result)
+
+
+def _flat(points: Any, axes: int) -> np.ndarray:
+    leaves = jax.tree.leaves(jax.device_get(points))
+    columns = [leaf.reshape(*leaf.shape[:axes], math.prod(leaf.shape[axes:])) for leaf in leaves]
+    return np.concatenate(columns, axis=-1)

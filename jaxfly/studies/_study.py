@@ -1,0 +1,94 @@
+"""A study: problems by algorithms by runs, checked and ready to go."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxfly._core.flatten import make_space
+from jaxfly._driver import size, tiles
+from jaxfly._driver.history import Record
+from jaxfly._driver.keys import key_words
+from jaxfly._driver.objective import Objective
+from jaxfly._driver.search import Search, make_search
+from jaxfly.parts import Algorithm
+from jaxfly.problems import Problem
+
+CURVE = Record(growth=1.05)
+MOST_CELLS, MOST_RUNS = 10_000, 1_000_000
+# Fixed, and not read from the machine, so that a study is split the same way wherever it resumes.
+BYTES_PER_PART = 2**30
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cell:
+    """The runs of one algorithm on one problem. `origin` is how the study spelt the two."""
+
+    problem: Problem
+    label: str
+    algorithm: Algorithm
+    origin: dict[str, Any]
+    runs: int
+    seed: int
+    keep_swarm: bool
+    rules: dict[str, Any]
+
+    @functools.cached_property
+    def search(self) -> Search:
+        space = make_space(self.problem.bounds)
+        return make_search(self.algorithm, space, sign=1, ftol=0, **self.rules)
+
+    @property
+    def name(self) -> str:
+        return f"{self.label} on {self.problem.id} (d = {self.search.space.dim})"
+
+    @property
+    def parts(self) -> list[range]:
+        """The runs, in as few batches as fit in memory."""
+        curve_bytes = 3 * 32 * size.history_rows(self.search, CURVE)
+        most = max(1, BYTES_PER_PART // (size.bytes_per_run(self.search) + curve_bytes))
+        length = math.ceil(self.runs / math.ceil(self.runs / most))
+        return [range(self.runs)[first : first + length] for first in range(0, self.runs, length)]
+
+    def check(self, *, trace: bool) -> None:
+        """Raise now what `minimize` would raise hours later."""
+        size.check_size(self.search, len(self.parts[0]), CURVE)
+        problem = self.problem
+        if trace and problem.jit:
+            objective = Objective.of(
+                problem.fun, problem.constraints, problem.equalities, (), problem.noisy, False
+            )
+            tiles.start_all.eval_shape(self.search, objective, key_words(0), None, np.uint32([0]))
+
+    def describe(self) -> dict[str, Any]:
+        """Everything that decides this cell's numbers, in a form that JSON can hold."""
+        rules = {name: "inf" if value == math.inf else value for name, value in self.rules.items()}
+        return {
+            "problem": self.problem.id,
+            "dim": self.search.space.dim,
+            "algorithm": self.label,
+            "sense": self.problem.sense,
+            "f_opt": None if self.problem.f_opt is None else float(self.problem.f_opt),
+            "runs": self.runs,
+            "seed": self.seed,
+            "pop_size": self.search.algorithm.pop_size,
+            "precision": self.search.space.dtype.name,
+            "keep_swarm": self.keep_swarm,
+            "parts": len(self.parts),
+            **rules,
+            **self.origin,
+        }
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Study:
+    """What `read` returns and `run` takes."""
+
+    title: str
+    cells: tuple[Cell, ...]
+
+    def __repr__(self) -> str:
+        runs = sum(cell.runs for cell in self.cells)
+        return f"<Study {self.title!r}: {len(self.cells):,} cells, {runs:,} runs>"
