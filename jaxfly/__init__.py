@@ -1,6 +1,6 @@
 """Firefly optimisation in pure JAX."""
 
-from jaxfly import parts, problems
+from jaxfly import parts, plot, problems
 from jaxfly._algorithms import ALGORITHMS
 from jaxfly._algorithms.baselines import bbo, de, pso
 from jaxfly._algorithms.brajevic2015 import e_fa
@@ -13,8 +13,51 @@ from jaxfly._driver.devices import use_all_cores
 from jaxfly._driver.history import History, Record
 from jaxfly._driver.limits import Status
 from jaxfly._driver.minimize import maximize, minimize
-from jaxfly._driver.optimizer import Optimizer
+from jaxfly._driver.optimizer import Optimizer, OptimizerState
 from jaxfly._driver.result import Result
 from jaxfly._driver.saving import load_state, save_state
+from jaxfly._interop.optax import as_optax
+from jaxfly._interop.scipy import scipy_method
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ALGORITHMS",
+    "Box",
+    "Choice",
+    "History",
+    "Integer",
+    "Optimizer",
+    "OptimizerState",
+    "Real",
+    "Record",
+    "Result",
+    "Status",
+    "ad_ifa",
+    "as_optax",
+    "bbo",
+    "cfa",
+    "de",
+    "e_fa",
+    "fa",
+    "hybrid",
+    "ifa",
+    "lf_fa",
+    "load_state",
+    "ls_lf_fa",
+    "maximize",
+    "minimize",
+    "nafa",
+    "parts",
+    "plot",
+    "problems",
+    "pso",
+    "safa",
+    "save_state",
+    "scipy_method",
+    "sfa",
+    "smfa",
+    "use_all_cores",
+    "vssfa",
+    "wssfa",
+]

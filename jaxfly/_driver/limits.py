@@ -46,7 +46,13 @@ def default_budget(dim: int, pop_size: int) -> int:
 
 
 def make_limits(
-    pop_size: int, dim: int, max_evals: Any, max_iter: Any, target: Any, patience: Any, ftol: Any
+    pop_size: int,
+    dim: int,
+    max_evals: Any,
+    max_iter: Any,
+    target: Any = None,
+    patience: Any = None,
+    ftol: Any = 0.0,
 ) -> Limits:
     if max_evals is None and max_iter is None:
         max_evals = default_budget(dim, pop_size)

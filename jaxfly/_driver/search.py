@@ -173,7 +173,13 @@ def _running_total(live: Array) -> Array:
 
 
 def make_search(
-    algorithm: Any, space: Space, *, sign: int, penalty: Any, equality_tol: Any, **limits: Any
+    algorithm: Any,
+    space: Space,
+    *,
+    sign: int = 1,
+    penalty: Any = None,
+    equality_tol: Any = 0.0,
+    **limits: Any,
 ) -> Search:
     chosen = as_algorithm(algorithm).for_dimension(space.dim)
     checks.count("pop_size", chosen.pop_size, 2)

@@ -10,8 +10,9 @@
 from jaxfly.studies._document import StudyError
 from jaxfly.studies._folder import load
 from jaxfly.studies._read import read
+from jaxfly.studies._report import report
 from jaxfly.studies._results import CellResults, Results
 from jaxfly.studies._run import run
 from jaxfly.studies._study import Study
 
-__all__ = ["CellResults", "Results", "Study", "StudyError", "load", "read", "run"]
+__all__ = ["CellResults", "Results", "Study", "StudyError", "load", "read", "report", "run"]

@@ -38,7 +38,7 @@ class Cell:
     @functools.cached_property
     def search(self) -> Search:
         space = make_space(self.problem.bounds)
-        return make_search(self.algorithm, space, sign=1, ftol=0, **self.rules)
+        return make_search(self.algorithm, space, **self.rules)
 
     @property
     def name(self) -> str:

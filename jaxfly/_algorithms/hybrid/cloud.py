@@ -1,0 +1,159 @@
+"""A Gaussian cloud that learns the landscape's shape.
+
+This is CMA-ES with negative weights and the default rates of Hansen 2016, in the matrix-adaptation
+form of Beyer & Sendhoff 2017, which updates a root of the covariance and needs no decomposition.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfly._core import rank
+from jaxfly._core.rank import Score
+from jaxfly._core.tree import Node, select, take
+from jaxfly.parts import Context
+
+MOST_VARIABLES_WITH_MATRIX = 100
+_LARGEST_SIZE = 0.5
+_FLAT_PENALTY = 10
+
+_dot = functools.partial(jnp.matmul, precision="highest")
+
+
+class Samples(Node):
+    """The standard normal draws since the last update, their scores, and their places so far."""
+
+    z: Array
+    score: Score
+    place: Array
+    count: Array
+
+
+class Cloud(Node):
+    """Points are `centre + width * size * shape @ z`. With many variables `shape` is a diagonal.
+
+    It updates after `quota` points. `idle` counts updates since its upper quartile set `record`.
+    """
+
+    centre: Array
+    size: Array
+    shape: Array
+    size_path: Array
+    shape_path: Array
+    quota: Array
+    record: Score
+    idle: Array
+
+
+def round_shape(like: Array) -> Array:
+    d = len(like)
+    return jnp.eye(d, dtype=like.dtype) if d <= MOST_VARIABLES_WITH_MATRIX else jnp.ones_like(like)
+
+
+def around(
+    centre: Array, size: Array | float, shape: Array, quota: Array | int, like: Score
+) -> Cloud:
+    worst, still = jnp.full((), jnp.inf, like.value.dtype), jnp.zeros_like(centre)
+    size = jnp.asarray(size, centre.dtype)
+    return Cloud(
+        centre, size, shape, still, still, jnp.int32(quota), Score(worst, worst), jnp.int32(0)
+    )
+
+
+def sample(cloud: Cloud, z: Array, context: Context) -> Array:
+    steps = z * cloud.shape[None] if cloud.shape.ndim == 1 else _dot(z, cloud.shape.T)
+    return cloud.centre[None] + (context.width * cloud.size)[None] * steps
+
+
+def collect(samples: Samples, z: Array, score: Score) -> Samples:
+    """Add a batch. Placing it among the rest now spares ranking them all at every update."""
+    held = jnp.arange(len(samples.z)) < samples.count
+    overtakes = rank.brighter(take(score, (slice(None), None)), take(samples.score, None))
+    place = rank.ranks(score) + (held[None] & ~overtakes).sum(axis=1, dtype=jnp.int32)
+    z, score, place = jax.tree.map(
+        lambda old, new: lax.dynamic_update_slice_in_dim(old, new, samples.count, axis=0),
+        (samples.z, samples.score, samples.place + overtakes.sum(axis=0, dtype=jnp.int32)),
+        (z, score, place),
+    )
+    return Samples(z, score, place, samples.count + len(overtakes))
+
+
+class _Rates(NamedTuple):
+    size_path: Array
+    damping: Array
+    shape_path: Array
+    rank_one: Array
+    rank_many: Array
+    negative: Array
+
+
+def _rates(parents: Array, d: float) -> _Rates:
+    """From the effective number of parents. A diagonal learns faster (Ros & Hansen 2008)."""
+    speed = 1 if d <= MOST_VARIABLES_WITH_MATRIX else (d + 2) / 3
+    size_path = (parents + 2) / (d + parents + 3)
+    damping = 1 + size_path + 2 * jnp.maximum(0, jnp.sqrt((parents - 1) / (d + 1)) - 1)
+    shape_path = (4 + parents / d) / (d + 4 + 2 * parents / d)
+    one = speed * 2 / ((d + 1.3) ** 2 + parents)
+    many = speed * 2.4 * (parents - 1.75 + 1 / parents) / ((d + 2) ** 2 + parents)
+    many = jnp.minimum(many, 1 - one)
+    negative = jnp.minimum(1 + one / many, speed * (1 - one - many) / (d * many))
+    return _Rates(size_path, damping, shape_path, one, many, negative)
+
+
+def learn(cloud: Cloud, samples: Samples, context: Context) -> Cloud:
+    """Move, stretch and resize the cloud towards the better half of its samples."""
+    z, d = samples.z, len(cloud.centre)
+    held = jnp.arange(len(z)) < samples.count
+    merit = jnp.where(
+        held, jnp.log((samples.count + 1) / (samples.place + 1).astype(z.dtype) / 2), 0
+    )
+    good, bad = jnp.maximum(merit, 0), jnp.minimum(merit, 0)
+    good, bad = good / good.sum(), bad / bad.sum()
+    parents = 1 / jnp.sum(good**2)
+    rates = _rates(parents, float(d))
+    shift = _dot(good, z)
+
+    def follow(path: Array, rate: Array, drive: Array | bool = True) -> Array:
+        return (1 - rate) * path + drive * jnp.sqrt(parents * rate * (2 - rate)) * shift
+
+    size_path = follow(cloud.size_path, rates.size_path)
+    stride = jnp.linalg.norm(size_path) / (math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d**2)))
+    shape_path = follow(cloud.shape_path, rates.shape_path, drive=stride < 1.4 + 2 / (d + 1))
+
+    weights = rates.rank_many * (good - rates.negative * bad * d / jnp.sum(z**2, axis=1))
+    fade = rates.rank_one + rates.rank_many * (1 - rates.negative)
+    if cloud.shape.ndim == 1:
+        stretch = _dot(weights, z**2) + rates.rank_one * shape_path**2
+        shape, step = cloud.shape * jnp.exp((stretch - fade) / 2), cloud.shape * shift
+    else:
+        stretch = _dot(z.T * weights[None], z) + rates.rank_one * jnp.outer(shape_path, shape_path)
+        shape = (1 - fade / 2) * cloud.shape + _dot(cloud.shape, stretch) / 2
+        step = _dot(cloud.shape, shift)
+    reach = jnp.linalg.norm(shape.reshape(d, -1), axis=1)
+    scale = jnp.sqrt(jnp.mean(reach**2))
+    growth = jnp.exp(jnp.minimum(rates.size_path / rates.damping * (stride - 1), 1))
+
+    # The centre may leave the box by one deviation: enough to settle on a wall, not to get lost.
+    unit = context.width * cloud.size
+    centre = jnp.clip(
+        cloud.centre + unit * step, context.lower - unit * reach, context.upper + unit * reach
+    )
+
+    places = jnp.stack([0, samples.count // 4, samples.count // 2])
+    landmarks = take(samples.score, jnp.argmax(samples.place[None] == places[:, None], axis=1))
+    first, quartile, median = (take(landmarks, index) for index in range(3))
+    improved = rank.brighter(quartile, cloud.record)
+    waited = jnp.where(rank.brighter(first, median), 1, _FLAT_PENALTY)
+    return cloud.replace(
+        centre=centre,
+        size=jnp.minimum(cloud.size * scale * growth, _LARGEST_SIZE),
+        shape=shape / scale,
+        size_path=size_path,
+        shape_path=shape_path,
+        record=select(improved, quartile, cloud.record),
+        idle=jnp.where(improved, 0, cloud.idle + waited),
+    )

@@ -1,0 +1,1 @@
+"""jaxfly behind other libraries' interfaces."""

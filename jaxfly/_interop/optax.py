@@ -1,0 +1,102 @@
+"""A search as an Optax transformation."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from jaxfly._algorithms import as_algorithm
+from jaxfly._core.flatten import make_space
+from jaxfly._core.tree import PyTree
+from jaxfly._driver import optimizer
+from jaxfly._driver.keys import key_words
+from jaxfly._driver.objective import Objective
+from jaxfly._driver.optimizer import OptimizerState
+from jaxfly._driver.search import Search, make_search, starting_points
+from jaxfly.parts import Algorithm
+
+if TYPE_CHECKING:
+    import optax
+
+
+def as_optax(
+    algorithm: str | Algorithm,
+    bounds: Any,
+    *,
+    key: jax.Array | int = 0,
+    max_evals: int | None = None,
+    max_iter: int | None = None,
+) -> "optax.GradientTransformationExtraArgs":
+    """A derivative-free Optax optimiser: `tx.update(None, state, params, value_fn=loss)`.
+
+    Each update evaluates one batch of `pop_size` points, and its result moves `params` to the
+    best point so far. The first swarm holds the initial `params`, clipped to the bounds. Other
+    keywords of `update` go to `value_fn` if it takes them. Values from different updates are
+    compared, so the loss should not change between them, as it does with minibatches.
+
+    Args:
+        algorithm: As for `minimize`.
+        bounds: As for `minimize`, in the structure of `params`. `Box(low, high)` of two numbers
+            bounds every parameter alike.
+        key: As for `minimize`.
+        max_evals: The budget that schedules are spread over, by default that of `minimize`.
+            Once it is spent, `state.done` is true and updates find nothing new.
+        max_iter: The same in generations, which for most algorithms is the number of updates.
+
+    Examples:
+        >>> import optax
+        >>> params, loss = {"w": jnp.zeros(2)}, lambda p: jnp.sum((p["w"] - 0.5) ** 2)
+        >>> tx = jaxfly.as_optax("de", jaxfly.Box(-1.0, 1.0))
+        >>> @jax.jit
+        ... def step(params, state):
+        ...     updates, state = tx.update(None, state, params, value_fn=loss)
+        ...     return optax.apply_updates(params, updates), state
+        >>> state = tx.init(params)
+        >>> for _ in range(60):
+        ...     params, state = step(params, state)
+        >>> print(params["w"].round(3))
+        [0.5 0.5]
+    """
+    import optax  # here, because it takes as long to import as the rest of jaxfly
+
+    chosen, words = as_algorithm(algorithm), key_words(key)
+
+    def search_for(params: PyTree) -> Search:
+        space = make_space(bounds, like=params)
+        return make_search(chosen, space, max_evals=max_evals, max_iter=max_iter)
+
+    def init(params: PyTree) -> OptimizerState:
+        search = search_for(params)
+        return optimizer.init(search, words, starting_points(search, params, strict=False))
+
+    def update(
+        updates: PyTree,
+        state: OptimizerState,
+        params: PyTree = None,
+        *,
+        value_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, OptimizerState]:
+        if params is None or value_fn is None:
+            raise TypeError(
+                "update needs params and the loss: tx.update(None, state, params, value_fn=loss)."
+            )
+        search = search_for(params)
+        loss = functools.partial(value_fn, **_accepted(value_fn, extra_args))
+        objective = Objective.of(loss, None, None, (), noisy=False, batched=False)
+        keys = search.noise_keys(state.run.key, state.run)
+        state = optimizer.tell(search, state, objective.in_jax(search.points(state.batch), keys))
+        best = search.space.decode(state.run.best.x)
+        return jax.tree.map(lambda old, new: new.astype(old.dtype) - old, params, best), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _accepted(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """In a chain, every transformation is given the keywords meant for any of them."""
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return keywords
+    return {name: value for name, value in keywords.items() if name in parameters}

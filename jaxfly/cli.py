@@ -1,0 +1,157 @@
+"""The `jaxfly` command: arguments in, a study out."""
+
+import argparse
+import contextlib
+import inspect
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+
+import jaxfly
+from jaxfly import studies
+from jaxfly._algorithms import RECIPES
+from jaxfly.problems._suites import ENTRIES
+from jaxfly.studies import _showcase
+from jaxfly.studies._formats import print_table
+from jaxfly.studies._tables import Table, summary
+
+__all__ = ["main"]
+
+_SETTINGS = ("problems", "algorithms", "dims", "runs", "seed", "max_iter", "max_evals", "tolerance")
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code: 2 for a mistake, 1 for a failing system."""
+    options = _parser().parse_args(arguments)
+    resume = " Run the same command to resume." if options.command is _bench and options.out else ""
+    try:
+        options.command(options)
+    except KeyboardInterrupt:
+        print(f"Interrupted.{resume}", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115 - so that exiting flushes nothing
+    except (ValueError, FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+        print(f"jaxfly: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        print(f"jaxfly: {error}.{resume}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxfly", description=jaxfly.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=jaxfly.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, action: Any) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            name, help=action.__doc__, description=action.__doc__, allow_abbrev=False
+        )
+        added.set_defaults(command=action)
+        return added
+
+    command("list", _list)
+
+    add = command("bench", _bench).add_argument
+    add("study", nargs="?", metavar="STUDY.toml", help="the options below override its settings")
+    add("--problems", type=_names, metavar="ID,...", help="ids, suites, or file.py:attribute")
+    add("--algorithms", type=_names, metavar="NAME,...", help="default: the four of Wu et al.")
+    add("--dim", type=int, dest="dims", metavar="D", help="for problems that take any dimension")
+    add("--runs", type=whole_number, metavar="N", help="default: 50")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--max-iter", type=whole_number, metavar="N", help="generations per run")
+    add("--max-evals", type=whole_number, metavar="N", help="evaluations per run")
+    add("--tolerance", type=float, metavar="T", help="stop a run this near the optimum")
+    add("--out", metavar="DIR", help="keep the results here, and resume from here")
+    add("--checkpoint-seconds", type=float, default=30.0, metavar="S", help="default: 30")
+    add("--coordinator", metavar="HOST:PORT", help="with several machines: the first one's address")
+    add("--processes", type=int, metavar="N", help="how many processes take part")
+    add("--process-id", type=int, metavar="I", help="which one this is, from 0")
+
+    add = command("report", _report).add_argument
+    add("folder", metavar="DIR", help="what `bench --out` wrote")
+    add("--out", metavar="DIR", help="where the report's files go; default: the same folder")
+    return parser
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def whole_number(text: str) -> int:
+    """Reads `1e5` too. argparse puts this function's name in its error."""
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(float(text))
+
+
+def _list(options: argparse.Namespace) -> None:
+    """Show the algorithms and problems."""
+    print("Algorithms")
+    for name, recipe in RECIPES.items():
+        print(f"  {name:10}{(inspect.getdoc(recipe) or '').partition(chr(10))[0]}")
+    print()
+    rows = []
+    for name, entry in ENTRIES.items():
+        problem = jaxfly.problems.get(name)
+        dim = f"any ({entry.usual_dim})" if entry.usual_dim else str(problem.dim)
+        rows.append([name, problem.paper_id, dim, problem.sense, f"{problem.f_opt:.7g}"])
+    print_table(Table("Problems", ["id", "in paper", "dim", "sense", "optimum"], rows))
+
+
+def _bench(options: argparse.Namespace) -> None:
+    """Run a study. With no arguments, run a showcase of Wu et al. 2020."""
+    _set_up_jax(options)
+    given = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
+    if options.study is None and "problems" in given:
+        study = studies.read(**{"algorithms": _showcase.ALGORITHMS} | given)
+    else:
+        study = studies.read(options.study or _showcase.FILE, **given)
+    results = studies.run(
+        study, options.out, progress=True, checkpoint_seconds=options.checkpoint_seconds
+    )
+    if results is None:
+        return
+    as_published = options.study is None and given.keys() <= {"runs", "seed"}
+    for cells in results.by_problem().values():
+        print_table(_showcase.beside_paper(cells) if as_published else summary(cells))
+    print("gens and evals are means per run; with a target, over the runs that reached it.")
+    if options.out:
+        print(f"For tests and plots: jaxfly report {options.out}")
+
+
+def _report(options: argparse.Namespace) -> None:
+    """Print a results folder's tables, and write them as Markdown, LaTeX and HTML."""
+    written = studies.report(studies.load(options.folder), options.out or options.folder)
+    print("\nWrote", ", ".join(map(str, written)))
+
+
+def _set_up_jax(options: argparse.Namespace) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxfly"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if jax.config.jax_num_cpu_devices < 0:
+        with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
+            jaxfly.use_all_cores()
+
+    cluster = (options.coordinator, options.processes, options.process_id)
+    if cluster == (None, None, None):
+        return
+    if None in cluster or not 0 <= options.process_id < options.processes:
+        raise ValueError(
+            "Several machines need all of --coordinator, --processes and --process-id, "
+            "with the id below the number of processes."
+        )
+    is_local = options.coordinator.startswith(("127.", "localhost:", "[::1]"))
+    jax.distributed.initialize(
+        *cluster, coordinator_bind_address=options.coordinator if is_local else None
+    )

@@ -1,0 +1,126 @@
+"""A problem of two variables as a map, with the swarm on it."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfly._core import checks
+from jaxfly._core.flatten import make_space
+from jaxfly._core.space import Space
+from jaxfly._driver.objective import Objective
+from jaxfly._driver.result import Result
+from jaxfly.plot._axes import axes, history_of, matplotlib_module
+from jaxfly.problems import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+
+_FIREFLY: dict[str, Any] = {"c": "#ffd54a", "edgecolors": "#4a3800", "linewidths": 0.5, "zorder": 3}
+
+
+def landscape(
+    problem: Problem, swarm: Any = None, ax: "Axes | None" = None, *, resolution: int = 200
+) -> "Axes":
+    """Contours of a two-variable problem: the better, the brighter. Infeasible ground is hatched.
+
+    Args:
+        problem: A built-in one, or `jaxfly.problems.Problem(fun, bounds)`.
+        swarm: Points to mark, such as `result.swarm`.
+        ax: Where to draw.
+        resolution: Evaluations along each side.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxfly.problems.Problem(fun, bounds), got {problem!r}.")
+    space = make_space(problem.bounds)
+    if space.dim != 2:
+        raise ValueError(f"A landscape needs two variables, and {problem.id} has {space.dim}.")
+    ax = axes(ax, (4.6, 4.4))
+    sides = np.linspace(space.lower, space.upper, checks.count("resolution", resolution, 2)).T
+    a, b = np.meshgrid(*sides)
+    values, infeasible = _survey(problem, space, np.stack([a.ravel(), b.ravel()], axis=1))
+
+    # Colour by rank, so that the detail near the optimum shows however steep the walls are.
+    finite = np.isfinite(values)
+    worse = np.searchsorted(np.sort(values[finite]), values) / max(finite.sum(), 1)
+    shade = np.ma.masked_where(~finite, np.sqrt(worse)).reshape(a.shape)
+    ax.contourf(a, b, shade, levels=np.linspace(0, 1, 17), cmap="bone_r", vmin=-0.45, vmax=1.05)
+    if infeasible.any():
+        outside = infeasible.reshape(a.shape)
+        ax.contourf(
+            a, b, outside, levels=[0.5, 1.5], colors=["#c0392b"], alpha=0.25, hatches=["//"]
+        )
+    if swarm is not None:
+        ax.scatter(*_on_map(space, swarm).T, **_FIREFLY)
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=sides[0][[0, -1]], ylim=sides[1][[0, -1]])
+    return ax
+
+
+def animate(
+    problem: Problem, result: Result, ax: "Axes | None" = None, *, run: int = 0, fps: int = 8
+) -> "FuncAnimation":
+    """The swarm moving over the landscape. It plays in a notebook, and `.save("a.gif")` keeps it.
+
+    Args:
+        problem: As for `landscape`.
+        result: Made with `history=jaxfly.Record(swarm=True)`.
+        ax: Where to draw.
+        run: Which run, if there are several.
+        fps: Frames per second.
+    """
+    history = history_of(result)
+    if history.swarm is None:
+        raise ValueError("An animation needs history=jaxfly.Record(swarm=True).")
+    if history.fun.ndim > 1:
+        run = checks.count("run", run, 0, len(history.fun) - 1)
+        history = jax.tree.map(lambda leaf: leaf[run], history)
+    history, space = jax.device_get(history), make_space(problem.bounds)
+    stage = landscape(problem, ax=ax)
+    fireflies = stage.scatter([], [], **_FIREFLY)
+
+    def draw(row: int) -> None:
+        fireflies.set_offsets(_on_map(space, jax.tree.map(lambda leaf: leaf[row], history.swarm)))
+        stage.set_title(f"generation {history.nit[row]}, best {history.fun[row]:.3g}")
+
+    draw(0)
+    if ax is None:
+        matplotlib_module("pyplot").close(stage.figure)  # or a notebook shows a still beside it
+    frames = int(history.nit.argmax()) + 1
+    return _player()(stage.figure, draw, frames=frames, interval=1000 / fps)
+
+
+@functools.cache
+def _player() -> type["FuncAnimation"]:
+    base: Any = matplotlib_module("animation").FuncAnimation
+
+    class Player(base):
+        def _repr_html_(self) -> str:
+            return self.to_jshtml()
+
+        def save(self, filename: Any, writer: Any = None, *args: Any, **keywords: Any) -> None:
+            if writer is None and str(filename).lower().endswith(".gif"):
+                writer = "pillow"  # the default, ffmpeg, is often not installed
+            super().save(filename, writer, *args, **keywords)
+
+    return Player
+
+
+def _on_map(space: Space, points: Any) -> np.ndarray:
+    return np.asarray(space.encode(points, strict=False))
+
+
+def _survey(problem: Problem, space: Space, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values to minimise over the grid, and where an inequality is broken."""
+    objective = Objective.of(problem.fun, problem.constraints, None, (), problem.noisy, False)
+    points = jax.vmap(space.decode)(jnp.asarray(grid, space.dtype))
+    keys = jax.random.split(jax.random.key(0), len(grid))
+    if problem.jit:
+        outputs = jax.jit(Objective.in_jax)(objective, points, keys)
+    else:
+        outputs = objective.in_python(jax.device_get(points), keys, np.ones(len(grid), bool))
+    limits = np.zeros((len(grid), 0)) if outputs.constraints is None else outputs.constraints
+    sign = 1 if problem.sense == "min" else -1
+    return sign * np.asarray(outputs.values, float), ~(np.asarray(limits) <= 0).all(axis=1)

@@ -1,0 +1,40 @@
+"""Writing a report in every format."""
+
+from pathlib import Path
+
+from jaxfly._core import files
+from jaxfly.studies import _formats, _page, _tables
+from jaxfly.studies._results import Results
+
+
+def report(results: Results, folder: files.PathLike | None = None) -> list[Path]:
+    """Print the tables and, given a folder, write `report.md`, `.tex` and `.html` in it.
+
+    Returns:
+        The files written.
+    """
+    if not results.cells:
+        raise ValueError(f"{results.title} has no finished cell to report yet.")
+    by_problem = [_tables.tested_summary(cells) for cells in results.by_problem().values()]
+    ranking = _tables.ranking(results)
+    tables = [*by_problem, *filter(None, [ranking])]
+    rest = f"{results.unfinished} more cells are not finished yet. " if results.unfinished else ""
+    note = rest + _tables.METHOD
+    for table in tables:
+        _formats.print_table(table)
+    print(note)
+    if folder is None:
+        return []
+
+    title = f"# {_formats.markdown_text(results.title)}\n\n{note}\n"
+    texts = {
+        "report.md": "\n".join([title, *map(_formats.markdown, tables)]),
+        "report.tex": "\n".join(
+            [f"% Needs \\usepackage{{booktabs}}.\n% {note}\n", *map(_formats.latex, tables)]
+        ),
+        "report.html": _page.page(results, by_problem, ranking),
+    }
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for name, text in texts.items():
+        files.write_text(Path(folder, name), text)
+    return [Path(folder, name) for name in texts]

@@ -1,0 +1,61 @@
+"""Rank tests between algorithms."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from jaxfly.studies._results import CellResults
+
+
+class Comparison(NamedTuple):
+    """Algorithms on one problem: the mean place of each one's runs, and a p-value for each pair."""
+
+    mean_places: list[float]
+    p_values: np.ndarray
+
+
+def holm(p_values: Sequence[float]) -> np.ndarray:
+    """Holm's step-down adjustment, which SciPy lacks."""
+    order = np.argsort(p_values)
+    stepped = np.maximum.accumulate(np.asarray(p_values)[order] * np.arange(len(order), 0, -1))
+    return np.minimum(stepped, 1)[np.argsort(order)]
+
+
+def places(cells: Sequence[CellResults]) -> list[np.ndarray]:
+    """All runs in one order: those on target by evaluations, then the rest by their answers."""
+    targets = {cell.settings["target"] for cell in cells}
+    one_target = len(targets) == 1 and None not in targets
+    keys = []
+    for cell in cells:
+        hit = cell.success & one_target
+        failed = ~(cell.sign * cell.fun < np.inf) | np.isnan(cell.maxcv)
+        value = np.where(hit, cell.nfev, cell.sign * cell.fun)
+        keys.append(
+            np.stack(
+                [failed, np.where(failed, 0, cell.maxcv), ~hit, np.where(failed, 0, value)], axis=1
+            )
+        )
+    _, level = np.unique(np.concatenate(keys), axis=0, return_inverse=True)
+    ends = np.cumsum([len(cell.fun) for cell in cells])
+    return np.split(stats.rankdata(level.ravel()), ends[:-1])
+
+
+def compare(cells: Sequence[CellResults]) -> Comparison:
+    """Two-sided Mann-Whitney tests of all pairs, adjusted together by Holm's method."""
+    samples = places(cells)
+    pairs = list(itertools.combinations(range(len(cells)), 2))
+    raw = [stats.mannwhitneyu(samples[a], samples[b]).pvalue for a, b in pairs]
+    p_values = np.ones((len(cells), len(cells)))
+    for (a, b), adjusted in zip(pairs, holm(np.nan_to_num(raw, nan=1).tolist()), strict=True):
+        p_values[a, b] = p_values[b, a] = adjusted
+    return Comparison([float(sample.mean()) for sample in samples], p_values)
+
+
+def friedman(mean_places: np.ndarray) -> tuple[np.ndarray, float | None]:
+    """From a row per problem: each algorithm's mean rank, and Friedman's p-value if it has one."""
+    ranks = stats.rankdata(mean_places, axis=1)
+    testable = len(ranks) > 1 and ranks.shape[1] > 2 and np.ptp(ranks) > 0
+    return ranks.mean(axis=0), float(stats.friedmanchisquare(*ranks.T).pvalue) if testable else None

@@ -1,0 +1,93 @@
+"""The report's tables, as text that is not yet in any format."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfly.studies import _statistics
+from jaxfly.studies._results import CellResults, Results
+
+METHOD = (
+    "Success is a feasible answer that reaches the target, if there is one. With a target, "
+    "generations and evaluations are means over the successful runs; without, over all runs. "
+    "Best, mean, worst and std cover the feasible runs. Runs are ranked by evaluations to the "
+    "target, and otherwise by violation and then value. p compares each algorithm with the "
+    "first-ranked one: a two-sided Mann-Whitney test, with Holm's correction over all pairs on "
+    "that problem."
+)
+_ABSENT = "-"
+
+
+class Table(NamedTuple):
+    """The first column holds names and the rest numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+    def with_column(self, name: str, entries: Iterable[str]) -> "Table":
+        rows = [[*row, entry] for row, entry in zip(self.rows, entries, strict=True)]
+        return Table(self.title, [*self.header, name], rows)
+
+    def only(self, *names: str) -> "Table":
+        kept = [self.header.index(name) for name in names]
+        return Table(self.title, list(names), [[row[i] for i in kept] for row in self.rows])
+
+
+def summary(cells: Sequence[CellResults]) -> Table:
+    """One problem's algorithms, side by side."""
+    first = cells[0]
+    facts = [first.problem, f"d = {first.dim}"]
+    if first.sign < 0:
+        facts.append("maximised")
+    for name, word in (("f_opt", "optimum"), ("target", "target")):
+        if len(values := {cell.settings[name] for cell in cells}) == 1 and None not in values:
+            facts.append(f"{word} {values.pop():.8g}")
+    header = ["algorithm", "success", "gens", "evals", "best", "mean", "worst", "std"]
+    return Table(", ".join(facts), header, [_row(cell) for cell in cells])
+
+
+def tested_summary(cells: Sequence[CellResults]) -> Table:
+    if len(cells) < 2:
+        return summary(cells)
+    mean_places, p_values = _statistics.compare(cells)
+    leader = int(np.argmin(mean_places))
+    entries = ["first" if i == leader else f"{p:.2g}" for i, p in enumerate(p_values[leader])]
+    return summary(cells).with_column("p", entries)
+
+
+def ranking(results: Results) -> Table | None:
+    """Friedman ranks over the problems on which every algorithm ran."""
+    labels = list(dict.fromkeys(cell.algorithm for cell in results.cells))
+    complete = [
+        sorted(cells, key=lambda cell: labels.index(cell.algorithm))
+        for cells in results.by_problem().values()
+        if len(cells) == len(labels)
+    ]
+    if len(labels) < 2 or len(complete) < 2:
+        return None
+    places = [[sample.mean() for sample in _statistics.places(cells)] for cells in complete]
+    ranks, p_value = _statistics.friedman(np.array(places))
+    title = f"Friedman ranks over {len(complete)} problems"
+    rows = [[labels[i], f"{ranks[i]:.2f}"] for i in np.argsort(ranks, kind="stable")]
+    test = "" if p_value is None else f", p = {p_value:.2g}"
+    return Table(title + test, ["algorithm", "mean rank"], rows)
+
+
+def _row(cell: CellResults) -> list[str]:
+    counted = cell.success | (cell.settings["target"] is None)
+    effort = [
+        f"{n[counted].mean():,.0f}" if counted.any() else _ABSENT for n in (cell.nit, cell.nfev)
+    ]
+    values = cell.sign * np.sort(cell.sign * cell.fun[cell.feasible].astype(float))
+    spread = [_ABSENT] * 4
+    if len(values):
+        spread[:3] = (_number(value) for value in (values[0], values.mean(), values[-1]))
+    if len(values) > 1:
+        spread[3] = f"{values.std(ddof=1):.2g}"
+    return [cell.algorithm, f"{cell.success.sum()}/{len(cell.fun)}", *effort, *spread]
+
+
+def _number(value: float) -> str:
+    return f"{value:.6g}" if value == 0 or 0.01 <= abs(value) < 1e6 else f"{value:.2e}"
