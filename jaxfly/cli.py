@@ -112,7 +112,7 @@ def _bench(options: argparse.Namespace) -> None:
     _set_up_jax(options)
     given = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
     if options.study is None and "problems" in given:
-        study = studies.read(**{"algorithms": _showcase.ALGORITHMS} | given)
+        study = studies.read(None, **{"algorithms": _showcase.ALGORITHMS} | given)
     else:
         study = studies.read(options.study or _showcase.FILE, **given)
     results = studies.run(
@@ -136,10 +136,10 @@ def _report(options: argparse.Namespace) -> None:
 
 def _set_up_jax(options: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxfly"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    if jax.config.jax_num_cpu_devices < 0:
+    if jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
             jaxfly.use_all_cores()
 

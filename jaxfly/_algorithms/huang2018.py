@@ -31,7 +31,7 @@ def _every_move(pop_size: int, move: Move, ring: int | None = None) -> Algorithm
     return EvaluateEveryMove(checks.count("pop_size", pop_size, 2), move, ring=ring)
 
 
-def annealed_move(alpha: Number, beta0: Number, beta_min: Number, gamma: Number) -> Move:
+def _annealed_move(alpha: Number, beta0: Number, beta_min: Number, gamma: Number) -> Move:
     return Move(
         setting("alpha", alpha, Cooling), attraction(beta0, beta_min, gamma), box_scaled=True
     )
@@ -43,7 +43,7 @@ def smfa(
     alpha: Number | None = None,
     beta0: Number = 1.0,
     beta_min: Number = 0.2,
-    gamma: Number = 1.0,
+    gamma: Number | None = None,
     threshold: Number = 0.1,
 ) -> Algorithm:
     """The switch-mode firefly algorithm of Huang, Chen & Wu 2018, evaluated after every move.
@@ -53,15 +53,18 @@ def smfa(
         alpha_t = q * alpha / (1 + exp(0.1 * (t - 15)))  otherwise, or if the rate is undefined
 
     The rate is `(f_t - f_(t-1)) / (f_(t-1) - f_(t-2))`, and `q` is N(0.5, 1) truncated to (0, 1),
-    drawn per move. The paper sets `alpha` per function; the default is a tenth of the box's width.
+    drawn per move. The paper sets `alpha` per function; the default is a tenth of each width.
 
-    As printed (`beta_min = 0`) attraction vanishes in 30 dimensions, so `beta_min` is raised. The
-    rate is tested every generation, as in Algorithm 2, though the text describes one switch for
-    good. No reading that we tried gives all of the paper's Table 2.
+    As printed (`beta_min = 0`, `gamma = 1`) attraction vanishes in 30 dimensions, so `beta_min` is
+    raised and `gamma` defaults to `1 / w^2` for the mean width `w`. The rate is tested every
+    generation, as in Algorithm 2, though the text describes one switch for good. Of the readings
+    tried this is the nearest to the paper's Table 2, but none gives all of it.
     """
-    start = OfWidth(0.1) if alpha is None else setting("alpha", alpha)
-    switch = ModeSwitch(start, setting("threshold", threshold))
-    return _every_move(pop_size, Move(switch, attraction(beta0, beta_min, gamma)))
+    switch = ModeSwitch(
+        setting("alpha", 0.1 if alpha is None else alpha), setting("threshold", threshold)
+    )
+    pull = attraction(beta0, beta_min, OfWidth(1.0, power=-2.0) if gamma is None else gamma)
+    return _every_move(pop_size, Move(switch, pull, box_scaled=alpha is None))
 
 
 def sfa(
@@ -95,7 +98,7 @@ def safa(
 
     The rule and its defaults are those of the program published with Yang 2010.
     """
-    move = annealed_move(alpha, beta0, beta_min, gamma)
+    move = _annealed_move(alpha, beta0, beta_min, gamma)
     return EvaluateOnce(checks.count("pop_size", pop_size, 2), move)
 
 
@@ -107,7 +110,7 @@ def cfa(
     It is evaluated after every move. The Gauss map follows a third party's implementation; the
     defaults are unconfirmed. Huang, Chen & Wu 2018 use it as a comparator.
     """
-    return _every_move(pop_size, annealed_move(alpha, GaussMap(), beta_min, gamma))
+    return _every_move(pop_size, _annealed_move(alpha, GaussMap(), beta_min, gamma))
 
 
 def wssfa(
@@ -162,11 +165,11 @@ def nafa(
     beta_min: Number = 0.2,
     gamma: Number = 1.0,
 ) -> Algorithm:
-    """Neighbourhood attraction: `safa`'s move, but only towards `neighbours` on each side of a ring.
+    """Neighbourhood attraction: `safa`'s move, towards `neighbours` on each side of a ring.
 
     It is evaluated after every move, and a small swarm has as many neighbours as fit. The rule is
     unconfirmed. Huang, Chen & Wu 2018 use it as a comparator.
     """
     most = max(1, (checks.count("pop_size", pop_size, 2) - 1) // 2)
     ring = min(checks.count("neighbours", neighbours), most)
-    return _every_move(pop_size, annealed_move(alpha, beta0, beta_min, gamma), ring)
+    return _every_move(pop_size, _annealed_move(alpha, beta0, beta_min, gamma), ring)

@@ -13,7 +13,7 @@ T = TypeVar("T")
 PyTree = Any
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Mark a field as structure: it shapes the compiled program and is never traced."""
     return dataclasses.field(default=default, metadata={"static": True})
 

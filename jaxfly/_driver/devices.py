@@ -33,7 +33,7 @@ def use_all_cores() -> int:
 
 def mesh_for(runs: int) -> Mesh:
     """All devices, but no more than there are runs unless other processes are taking part."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     if chosen is not None:
         devices = jax.devices(chosen) if isinstance(chosen, str) else [chosen]
     else:
@@ -77,7 +77,9 @@ def from_first_process(action: Callable[[], bytes | None]) -> bytes:
             data = action() or b""
         except (OSError, ValueError) as error:
             data, failure = str(error).encode(), error
-    failed, size = multihost_utils.broadcast_one_to_all(np.int32([failure is not None, len(data)]))
+    failed, size = multihost_utils.broadcast_one_to_all(
+        np.array([failure is not None, len(data)], np.int32)
+    )
     if size:
         padded = np.frombuffer(data.ljust(size), np.uint8)
         data = multihost_utils.broadcast_one_to_all(padded).astype(np.uint8).tobytes()

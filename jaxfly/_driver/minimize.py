@@ -122,7 +122,11 @@ def _optimize(
             checks.LARGEST_COUNT if pause_at is None else checks.count("pause_at", pause_at, 0)
         )
     check_size(search, count, record)
-    start = (key_words(key), starting_points(search, x0), np.array(numbers, np.uint32))
+    start: tuple[Any, Any, Any] = (
+        key_words(key),
+        starting_points(search, x0),
+        np.array(numbers, np.uint32),
+    )
     options: dict[str, Any] = {
         "record": record,
         "pause_at": pause_at,

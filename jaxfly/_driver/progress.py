@@ -22,8 +22,8 @@ def progress_bar(description: str, *, show: bool) -> Iterator[Callable[[float, s
     if not show:
         yield lambda share, note: None
         return
-    from rich import progress  # noqa: PLC0415 - only those who want a bar pay for the import
-    from rich.console import Console  # noqa: PLC0415
+    from rich import progress
+    from rich.console import Console
 
     columns = (
         progress.TextColumn("{task.description}", markup=False),

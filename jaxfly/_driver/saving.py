@@ -37,7 +37,7 @@ def restore(saved: State | SavedState, template: State, *, add_run_axis: bool = 
     """`saved` in the structure of `template`, whose leaves give the shapes and dtypes expected."""
     if not isinstance(saved, State | dict):
         raise TypeError(
-            f"state must be a result's .state or come from load_state, got a {type(saved).__name__}."
+            f"state must be a result's .state or come from load_state, got {type(saved)}."
         )
     found = named_arrays(saved) if isinstance(saved, State) else saved
     wanted = named_arrays(template)
@@ -54,4 +54,4 @@ def restore(saved: State | SavedState, template: State, *, add_run_axis: bool = 
                 f"needs {expected.dtype}{list(expected.shape[add_run_axis:])}. {mend}"
             )
         leaves.append(leaf)
-    return jax.tree.structure(template).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)

@@ -204,7 +204,5 @@ def starting_points(search: Search, x0: PyTree, *, strict: bool = True) -> Array
         return None
     rows, n = search.space.encode(x0, strict=strict), search.algorithm.pop_size
     if len(rows) > n:
-        raise ValueError(
-            f"x0 holds {len(rows)} points, more than the swarm's {n}. Give fewer, or raise pop_size."
-        )
+        raise ValueError(f"x0 holds {len(rows)} points, more than the swarm's {n}. Raise pop_size.")
     return rows

@@ -137,4 +137,5 @@ class Sharded:
         runs, width = pack(live, self.mesh.size, self.width, packed_at >= _NARROW_FROM_GENERATION)
         lanes = devices.place(take(states, runs), self.mesh, BY_RUN)
         advanced = advance_sharded(*self.problem, lanes, marks, self.record, width, self.mesh)
-        return runs, *devices.fetch(advanced)
+        states, rows = devices.fetch(advanced)
+        return runs, states, rows

@@ -60,7 +60,7 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeWarning  # the caller has imported SciPy; others need not
 
-    settings = {} if tol is None else {"ftol": tol, "patience": _PATIENCE_FOR_TOL}
+    settings: dict[str, Any] = {} if tol is None else {"ftol": tol, "patience": _PATIENCE_FOR_TOL}
     for name, value in options.items():
         try:
             settings[_OPTIONS[checks.known_name("option", name, _OPTIONS)]] = value

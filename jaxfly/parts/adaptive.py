@@ -70,7 +70,7 @@ class ModeSwitch(Schedule):
 
     start: Number
     threshold: Number = 0.1
-    for_good: bool = static(False)
+    for_good: bool = static(default=False)
 
     def init(self, key: Array, swarm: Swarm, context: Context) -> _ModeMemory:
         best = swarm.brightest.score.level

@@ -134,9 +134,9 @@ class EvaluateEveryMove(Firefly):
         snap: Store discrete coordinates rounded.
     """
 
-    greedy: bool = static(False)
-    ring: int | None = static(None)
-    snap: bool = static(False)
+    greedy: bool = static(default=False)
+    ring: int | None = static(default=None)
+    snap: bool = static(default=False)
 
     @property
     def steps(self) -> int:

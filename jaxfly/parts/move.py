@@ -46,7 +46,7 @@ class Spiral(Node):
 
     chance: Number = 0.5
     b: Number = 1.0
-    per_coordinate: bool = static(False)
+    per_coordinate: bool = static(default=False)
 
 
 class Draws(Node):
@@ -70,8 +70,8 @@ class Move(Node):
 
     alpha: Number
     attraction: Attraction | None = None
-    noise: Noise = static(uniform_noise)
-    box_scaled: bool = static(False)
+    noise: Noise = static(default=uniform_noise)
+    box_scaled: bool = static(default=False)
     spiral: Spiral | None = None
 
     def draw(self, key: Array, moves: random.Shape, width: Array) -> Draws:

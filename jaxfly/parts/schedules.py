@@ -1,4 +1,4 @@
-"""Numbers that change during a run. A firefly's move takes a schedule wherever it takes a number."""
+"""Numbers that change during a run. A move takes a schedule wherever it takes a number."""
 
 from collections.abc import Callable
 from typing import Any

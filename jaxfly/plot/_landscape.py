@@ -79,6 +79,7 @@ def animate(
         history = jax.tree.map(lambda leaf: leaf[run], history)
     history, space = jax.device_get(history), make_space(problem.bounds)
     stage = landscape(problem, ax=ax)
+    figure: Any = stage.figure
     fireflies = stage.scatter([], [], **_FIREFLY)
 
     def draw(row: int) -> None:
@@ -87,9 +88,9 @@ def animate(
 
     draw(0)
     if ax is None:
-        matplotlib_module("pyplot").close(stage.figure)  # or a notebook shows a still beside it
+        matplotlib_module("pyplot").close(figure)  # or a notebook shows a still beside it
     frames = int(history.nit.argmax()) + 1
-    return _player()(stage.figure, draw, frames=frames, interval=1000 / fps)
+    return _player()(figure, draw, frames=frames, interval=1000 / fps)
 
 
 @functools.cache
@@ -112,7 +113,7 @@ def _on_map(space: Space, points: Any) -> np.ndarray:
     return np.asarray(space.encode(points, strict=False))
 
 
-def _survey(problem: Problem, space: Space, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _survey(problem: Problem, space: Space, grid: np.ndarray) -> tuple[np.ndarray, Any]:
     """The values to minimise over the grid, and where an inequality is broken."""
     objective = Objective.of(problem.fun, problem.constraints, None, (), problem.noisy, False)
     points = jax.vmap(space.decode)(jnp.asarray(grid, space.dtype))
@@ -123,4 +124,4 @@ def _survey(problem: Problem, space: Space, grid: np.ndarray) -> tuple[np.ndarra
         outputs = objective.in_python(jax.device_get(points), keys, np.ones(len(grid), bool))
     limits = np.zeros((len(grid), 0)) if outputs.constraints is None else outputs.constraints
     sign = 1 if problem.sense == "min" else -1
-    return sign * np.asarray(outputs.values, float), ~(np.asarray(limits) <= 0).all(axis=1)
+    return sign * np.asarray(outputs.values, float), np.any(~(np.asarray(limits) <= 0), axis=1)

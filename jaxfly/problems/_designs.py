@@ -159,7 +159,7 @@ def spring_limits(x: Array) -> Array:
         coil + wire - 3,
         3 - index,
         300 / stiffness - 6,
-        jnp.zeros_like(wire),  # identically 0 in the literature; computing it would only add rounding
+        jnp.zeros_like(wire),  # identically 0; computing it would only add rounding
         1.25 - 700 / stiffness,
     ])  # fmt: skip
 

@@ -91,8 +91,10 @@ class Folder:
                 curves[name.removeprefix("history.")] = np.concatenate(padded)
             else:
                 arrays[name] = np.concatenate([part[name] for part in parts])
-        names = (settings["problem"], settings["dim"], settings["algorithm"])
-        return CellResults(*names, settings, history=Curves(**curves), seconds=seconds, **arrays)
+        names = {name: settings[name] for name in ("problem", "dim", "algorithm")}
+        return CellResults(
+            settings=settings, history=Curves(**curves), seconds=seconds, **names | arrays
+        )
 
     def write_table(self, cells: Iterable[CellResults]) -> None:
         text = io.StringIO()

@@ -60,7 +60,9 @@ class Cell:
             objective = Objective.of(
                 problem.fun, problem.constraints, problem.equalities, (), problem.noisy, False
             )
-            tiles.start_all.eval_shape(self.search, objective, key_words(0), None, np.uint32([0]))
+            tiles.start_all.eval_shape(
+                self.search, objective, key_words(0), None, np.zeros(1, np.uint32)
+            )
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides this cell's numbers, in a form that JSON can hold."""

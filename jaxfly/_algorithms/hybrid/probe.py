@@ -14,7 +14,7 @@ _MOST_INTERACTION = 0.02
 
 
 def points(swarm: Swarm, swapped: Array) -> Array:
-    """Pairs with the `swapped` coordinates exchanged, and last a weighted mean of the better half."""
+    """Pairs with the `swapped` coordinates exchanged; the last row is the better half's mean."""
     n = len(swarm.x)
     row = jnp.arange(n)
     pairs = jnp.where(swapped[row - row % 2], swarm.x[jnp.minimum(row ^ 1, n - 1)], swarm.x)

@@ -176,7 +176,7 @@ class Hybrid(Algorithm):
         stage = jnp.where(after_cloud & self._has_room(context), memory.next_global, SCOUT)
 
         # With many variables, only a small step can improve on the centre.
-        broad = min(0.15, 2.5 / math.sqrt(d))
+        broad = jnp.asarray(min(0.15, 1.2 / math.sqrt(d)), best.x.dtype)
         shares = random.uniform(key, (d + 2,))
         near_best, jitter = shares[0] < 0.25, 5 ** (shares[1] - 0.5)
         anywhere = context.lower + context.width * (0.1 + 0.8 * shares[2:])

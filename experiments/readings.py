@@ -1,0 +1,126 @@
+"""Try the readings that the SMFA and IFA papers leave open.
+
+Each is scored by its mean distance from the published table, in decades, and the nearest becomes
+the default for all functions. The seed differs from the one that the reproduction reports.
+"""
+
+import argparse
+import itertools
+import tomllib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfly
+from experiments import common
+from jaxfly import parts
+
+SEED, RUNS = 1, 20
+
+
+class MovingBrightest(parts.EvaluateEveryMove):
+    """The brightest firefly makes a random step when its turn comes to attract."""
+
+    def fly(
+        self, key: jax.Array, move: parts.Move, swarm: parts.Swarm, context: parts.Context
+    ) -> parts.Proposal:
+        proposal = super().fly(key, move, swarm, context)
+        leads = ~parts.brighter(swarm.brightest.score, swarm.score)
+        its_turn = jnp.arange(self.pop_size) == context.step
+        return proposal.replace(live=proposal.live | (leads & its_turn))
+
+
+def decades(ours: list[float], theirs: list[float]) -> float:
+    return float(np.abs(np.log10(np.maximum(ours, 1e-16) / np.array(theirs))).mean())
+
+
+def smfa_readings() -> Iterator[dict[str, Any]]:
+    study = tomllib.loads((common.HERE / "studies/huang2018/table2.toml").read_text())
+    groups = {name: group for group in study["group"] for name in group["problems"]}
+    problems = [problem for problem in map(jaxfly.problems.get, groups) if problem.dim == 30]
+    paper = {
+        r["problem"]: r["mean"] for r in common.published("huang2018") if r["algorithm"] == "smfa"
+    }
+    structures = [(False, False), (True, False), (False, True)]
+    numbers = [(0.0, 0), (0.2, 0), (0.5, 0), (0.0, -2), (0.2, -2)]
+    for (for_good, moving), (beta_min, power) in itertools.product(structures, numbers):
+        errors = []
+        for problem in problems:
+            group = groups[problem.id]
+            alpha = parts.ModeSwitch(group["algorithms"][0]["alpha"], for_good=for_good)
+            pull = parts.Attraction(1.0, beta_min, parts.OfWidth(1.0, float(power)))
+            kind = MovingBrightest if moving else parts.EvaluateEveryMove
+            algorithm = kind(20, parts.Move(alpha, pull))
+            result = problem.solve(
+                algorithm=algorithm, key=SEED, runs=RUNS, max_evals=group["max_evals"]
+            )
+            errors.append(float(result.fun.mean() - problem.f_opt))
+        yield {
+            "switch": "for good" if for_good else "each generation",
+            "brightest": "moves" if moving else "stays",
+            "beta_min": beta_min,
+            "gamma": "1/w^2" if power else "1",
+            "decades": decades(errors, [float(paper[problem.id]) for problem in problems]),
+            "errors": errors,
+        }
+
+
+def ifa_readings() -> Iterator[dict[str, Any]]:
+    """The paper gives only ratios, so IFA is measured against the baselines' geometric mean."""
+    rows = common.published("wang2014")
+    paper = {(row["problem"], row["algorithm"]): float(row["mean_ratio"]) for row in rows}
+    problems = [jaxfly.problems.get(name) for name in dict.fromkeys(row["problem"] for row in rows)]
+    baselines = ("bbo", "de", "pso")
+
+    def mean(problem: jaxfly.problems.Problem, algorithm: Any) -> float:
+        return float(
+            problem.solve(algorithm=algorithm, key=SEED, runs=RUNS, max_iter=50).fun.mean()
+        )
+
+    def relative(value: float, others: list[float]) -> float:
+        return value / np.exp(np.log(others).mean())
+
+    theirs = [
+        relative(paper[p.id, "ifa"], [paper[p.id, name] for name in baselines]) for p in problems
+    ]
+    reference = [[mean(problem, name) for name in baselines] for problem in problems]
+    kinds = {"once": parts.EvaluateOnce, "every move": parts.EvaluateEveryMove}
+    numbers = itertools.product((0.5, 0.1, 0.02), (1e-4 / 0.9, 1e-2), (0.0, 0.2))
+    for (evaluate, kind), (alpha, shrink, beta_min) in itertools.product(
+        kinds.items(), list(numbers)
+    ):
+        pull = parts.Attraction(1.0, beta_min, 1.0)
+        move = parts.Move(parts.Cooling(alpha, shrink), pull, parts.levy_noise, box_scaled=True)
+        algorithm = parts.TopExchange(50, kind(50, move), top=12)
+        ours = [
+            relative(mean(p, algorithm), others)
+            for p, others in zip(problems, reference, strict=True)
+        ]
+        yield {
+            "evaluate": evaluate,
+            "alpha": alpha,
+            "alpha falls by": round(1 / shrink),
+            "beta_min": beta_min,
+            "decades": decades(ours, theirs),
+            "ratios": ours,
+        }
+
+
+def main() -> None:
+    trials = {"smfa": smfa_readings, "ifa": ifa_readings}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("algorithm", choices=trials)
+    name = parser.parse_args().algorithm
+    common.set_up_jax()
+    rows = []
+    for row in trials[name]():
+        print(row, flush=True)
+        rows.append(row)
+    common.save(f"readings_{name}", rows, runs=RUNS, environment=common.environment())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+"""Measure speed, compile time and memory, and save them in results/speed.json."""
+
+import argparse
+
+from experiments import common
+from experiments.speed import fireflies, growth, others
+
+SECTIONS = {
+    "numba": fireflies.against_numba,
+    "packages": fireflies.against_packages,
+    "evosax": others.against_evosax,
+    "scipy": others.against_scipy,
+    "stragglers": growth.stragglers,
+    "growth": growth.tenfold,
+    "cold": growth.cold_starts,
+}
+PEERS = ("numba", "niapy", "mealpy", "fireflyalgorithm", "evosax", "scipy")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, help="print these, and save nothing")
+    only = parser.parse_args().only
+    common.set_up_jax()
+    environment = common.environment(*PEERS)
+    print(common.in_words(environment))
+    rows = []
+    for section in only or SECTIONS:
+        for row in SECTIONS[section]():
+            rounded = {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()}
+            print(f"{section}: {common.in_words(rounded)}", flush=True)
+            rows.append({"section": section} | rounded)
+    if not only:
+        common.save("speed", rows, environment=environment)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfly
+from jaxfly import parts
+
+BOX = [(-5.0, 5.0)] * 3
+
+
+def sphere(x):
+    return jnp.sum(x**2)
+
+
+def small(name, pop_size=8, **settings):
+    return getattr(jaxfly, name.replace("-", "_"))(pop_size=pop_size, **settings)
+
+
+def swarm_of(x, values):
+    values = jnp.asarray(values, float)
+    return parts.Swarm(jnp.asarray(x, float), parts.Score(jnp.zeros_like(values), values))
+
+
+def context(dim, t=1, step=0, horizon=100, reach=50.0):
+    upper = jnp.full(dim, reach)
+    return parts.Context(
+        -upper, upper, jnp.int32(t), step, jnp.asarray(t / horizon), jnp.asarray(1.0 * horizon)
+    )
+
+
+def first_proposal(algorithm, x, values, seed=0, **when):
+    """What `algorithm` proposes for a hand-made swarm."""
+    swarm, key = swarm_of(x, values), jax.random.key(seed)
+    now = context(swarm.x.shape[1], **when)
+
+    @jax.jit
+    def propose(algorithm):
+        return algorithm.propose(key, algorithm.init(key, swarm, now), now)
+
+    return jax.device_get(propose(algorithm.for_dimension(swarm.x.shape[1])))
+
+
+class Recorder:
+    """A plain Python objective that keeps what it was asked."""
+
+    def __init__(self, fun):
+        self.fun, self.points, self.values = fun, [], []
+
+    def __call__(self, x, *args):
+        self.points.append(np.array(x))
+        self.values.append(self.fun(x, *args))
+        return self.values[-1]

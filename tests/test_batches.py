@@ -1,0 +1,104 @@
+"""Many runs: tiles, devices, chunks and packing change nothing but the time."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxfly
+from jaxfly._driver import loop, tiles
+from tests.helpers import BOX, sphere
+
+solve = functools.partial(jaxfly.minimize, sphere, BOX, algorithm=jaxfly.de(10), key=5)
+
+
+def test_run_k_depends_only_on_the_key_and_k():
+    five = solve(runs=5, max_iter=20)
+    assert all(len(leaf) == 5 for leaf in jax.tree.leaves(five))
+    assert five.message.shape == (5,)
+    assert len(set(five.fun.tolist())) == 5
+    np.testing.assert_allclose(solve(max_iter=20).x, five.x[0])
+    np.testing.assert_allclose(solve(runs=range(3, 5), max_iter=20).x, five.x[3:])
+    np.testing.assert_allclose(jax.jit(lambda: solve(runs=5, max_iter=20).x)(), five.x)
+
+
+def test_packing_and_narrowing_leave_results_and_histories_as_they_were(monkeypatch):
+    def go():
+        # Runs end at very different times: nobody is attracted, so each is a random walk.
+        algorithm = jaxfly.fa(4, alpha=lambda t: 1.0, beta0=0, beta_min=0)
+        return jaxfly.minimize(
+            sphere, BOX, algorithm=algorithm, target=0.5, max_iter=9000, runs=21, history=500
+        )
+
+    monkeypatch.setattr(tiles, "_CPU_TILE_NUMBERS", 4 * 36)
+    widths, advance = [], tiles.advance_sharded
+    monkeypatch.setattr(tiles, "_NARROW_FROM_GENERATION", 256)
+
+    def spy(search, objective, states, marks, record, width, mesh):
+        widths.append(width)
+        assert len(states.nit.sharding.device_set) == 2
+        return advance(search, objective, states, marks, record, width, mesh)
+
+    monkeypatch.setattr(tiles, "advance_sharded", spy)
+    packed, plain = go(), jax.jit(go)()
+    assert set(widths) == {4, 1}
+    rows = packed.history.nit.shape[1]
+    plain = plain.replace(history=jax.tree.map(lambda leaf: leaf[:, :rows], plain.history))
+    chex.assert_trees_all_close(packed, plain)
+
+
+@given(
+    st.lists(st.booleans(), min_size=1, max_size=70),
+    st.integers(1, 8),
+    st.integers(1, 20),
+    st.booleans(),
+)
+def test_every_live_run_gets_a_lane_and_devices_share_them_evenly(live, devices, width, may_narrow):
+    live = np.array(live)
+    runs, width = tiles.pack(live, devices, width, may_narrow)
+    assert set(np.flatnonzero(live)) <= set(runs)
+    per_device = live[runs].reshape(devices, -1, width)
+    busy_tiles = per_device.any(axis=2).sum(axis=1)
+    assert busy_tiles.max() <= np.ceil(live.sum() / devices / width)
+
+
+def test_the_accelerators_loop_gives_the_same_result(monkeypatch):
+    def go(**options):
+        flat_floor = lambda x: jnp.maximum(sphere(x), 1)  # noqa: E731 - new, so that it is traced anew
+        return jaxfly.minimize(
+            flat_floor, BOX, algorithm=jaxfly.lf_fa(4), runs=2, max_iter=99, **options
+        )
+
+    expected = go(patience=21)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    chex.assert_trees_all_close(go(patience=21), expected)
+    assert (expected.nit % loop.GENERATIONS_PER_CHECK != 0).any()
+
+
+def test_a_gpu_checks_for_the_end_only_between_blocks_of_generations():
+    def lowered(platform):
+        program = jax.jit(lambda key: solve(key=key, algorithm="ad-ifa", runs=4).x)
+        return jax.export.export(program, platforms=[platform])(0).mlir_module()
+
+    assert lowered("cuda").count("stablehlo.while") == lowered("cpu").count("stablehlo.while") + 1
+    assert f"dense<{loop.GENERATIONS_PER_CHECK}>" in lowered("cuda")
+
+
+def test_memory_does_not_grow_with_generations():
+    def temporary_bytes(generations):
+        program = jax.jit(lambda key: solve(key=key, max_iter=generations).x)
+        return program.lower(0).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(10**8) == temporary_bytes(100)
+
+
+def test_use_all_cores_says_when_it_is_too_late(monkeypatch):
+    jnp.zeros(1)
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(7), raising=False)
+    with pytest.raises(RuntimeError, match="too late"):
+        jaxfly.use_all_cores()

@@ -1,0 +1,145 @@
+"""Ask and tell, Optax and SciPy."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import optimize
+
+import jaxfly
+from tests.helpers import BOX, Recorder, sphere
+
+DE = jaxfly.de(20, weight=0.7, crossover_rate=0.9)
+
+
+def test_ask_and_tell_under_scan_equals_maximize():
+    optimizer = jaxfly.Optimizer(DE, BOX, max_iter=30, sense="max")
+
+    @jax.jit
+    def search(optimizer, state):
+        def step(state, _):
+            xs, state = optimizer.ask(state)
+            return optimizer.tell(state, -jax.vmap(sphere)(xs), constraints=1 - xs[:, 0]), None
+
+        return jax.lax.scan(step, state, length=20)[0]
+
+    halfway = search(optimizer, optimizer.init(4))
+    state = search(optimizer, halfway)  # nine steps past the end
+    expected = jaxfly.maximize(
+        lambda x: -sphere(x), BOX, key=4, algorithm=DE, constraints=lambda x: 1 - x[0], max_iter=30
+    )
+    chex.assert_trees_all_close(optimizer.result(state), expected)
+    assert (halfway.done, state.done, state.live.any()) == (False, True, False)
+    chex.assert_trees_all_close(optimizer.resume(optimizer.result(halfway).state), halfway)
+
+
+def test_tell_names_a_wrong_shape():
+    optimizer = jaxfly.Optimizer(DE, BOX)
+    with pytest.raises(ValueError, match=r"values has shape \(3,\), but ask gave 20 points"):
+        optimizer.tell(optimizer.init(), [1, 2, 3])
+
+
+@pytest.mark.parametrize("algorithm", ["hybrid", DE])
+def test_optax_in_an_ordinary_loop(algorithm):
+    params = {"w": jnp.zeros(2, jnp.float32), "b": jnp.float32(9)}
+    tx = optax.chain(jaxfly.as_optax(algorithm, jaxfly.Box(-1.0, 1.0), key=1), optax.identity())
+
+    def loss(params, goal):
+        return sphere(params["w"] - goal) + (params["b"] + 3) ** 2
+
+    @jax.jit
+    def step(params, state):
+        updates, state = tx.update(None, state, params, value_fn=loss, goal=0.25, value=0.0)
+        return optax.apply_updates(params, updates), state
+
+    state = tx.init(params)
+    for _ in range(150):
+        params, state = step(params, state)
+    chex.assert_trees_all_close(
+        params, {"w": np.float32([0.25, 0.25]), "b": np.float32(-1)}, atol=2e-3
+    )
+    assert params["w"].dtype == np.float32
+    with pytest.raises(TypeError, match="value_fn=loss"):
+        tx.update(None, state, params)
+
+
+def scipy_minimize(
+    fun=optimize.rosen, x0=(0, 0), bounds=((-2, 2), (-2, 2)), options=(), **keywords
+):
+    options = {"algorithm": DE, "maxfev": 4000, **dict(options)}
+    return optimize.minimize(
+        fun, x0, method=jaxfly.scipy_method, bounds=bounds, options=options, **keywords
+    )
+
+
+def test_scipy_gets_its_own_result_in_float64():
+    seen = Recorder(lambda x, centre: np.sum((x - centre) ** 2))
+    with jax.enable_x64(False):
+        found = scipy_minimize(
+            seen, x0=[9, 0.5], args=(1 / 3,), bounds=optimize.Bounds(-2, 2), jac=lambda x, c: x
+        )
+    assert isinstance(found, optimize.OptimizeResult)
+    assert (type(found.x), type(found.fun), found.success, found.status) == (
+        np.ndarray,
+        float,
+        True,
+        0,
+    )
+    np.testing.assert_allclose(found.x, 1 / 3, atol=1e-12)
+    assert (found.nfev, seen.points[0].tolist()) == (len(seen.points), [2, 0.5])
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x, total: x.sum() - total, "args": (2,)},
+        [{"type": "eq", "fun": lambda x: x.sum() - 2}, {"type": "ineq", "fun": lambda x: x}],
+        optimize.LinearConstraint([[1, 1]], 2, np.inf),
+        optimize.NonlinearConstraint(lambda x: [x[0] * x[1], x[0] - x[1]], [1, 0], [3, 0]),
+    ],
+)
+def test_scipys_constraints(constraints):
+    options = {"equality_tol": 0.01, "maxfev": 6000}
+    found = scipy_minimize(
+        lambda x: x @ x, bounds=[(0, 2)] * 2, constraints=constraints, options=options
+    )
+    np.testing.assert_allclose(found.x, 1, atol=0.02)
+    assert (found.success, found.maxcv) == (True, 0)
+
+
+def test_scipy_hears_of_infeasibility():
+    found = scipy_minimize(constraints={"type": "ineq", "fun": lambda x: x[0] - 3})
+    assert (found.success, found.status, found.maxcv) == (False, jaxfly.Status.INFEASIBLE, 1)
+
+
+def test_both_styles_of_scipy_callback():
+    points = []
+    found = scipy_minimize(callback=points.append, options={"maxiter": 5})
+    assert (len(points), points[-1].tolist()) == (5, found.x.tolist())
+
+    def stop(intermediate_result):
+        if intermediate_result.fun < 0.01:
+            raise StopIteration
+
+    found = scipy_minimize(callback=stop)
+    assert (found.success, found.status, found.fun < 0.01, found.nfev < 4000) == (
+        False,
+        99,
+        True,
+        True,
+    )
+
+
+def test_scipy_tol_and_mistakes():
+    assert scipy_minimize(tol=1e9).nit == 100
+    with pytest.warns(optimize.OptimizeWarning, match="Did you mean 'maxiter'"):
+        scipy_minimize(options={"maxitr": 3, "maxfev": 20})
+    for bounds, message in [
+        (None, "bounds is missing"),
+        ([(0, None)] * 2, "finite"),
+        ([(0, 1)] * 3, "2 variables"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            scipy_minimize(bounds=bounds)

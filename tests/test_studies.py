@@ -1,0 +1,203 @@
+"""Running, interrupting and resuming a study."""
+
+import contextlib
+import csv
+import errno
+import os
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import filelock
+import numpy as np
+import pytest
+
+import jaxfly
+from jaxfly import cli, studies
+from jaxfly.studies import _study
+
+FORMAT_1 = Path(__file__).parent / "data/format1"
+SETTINGS = {
+    "problems": ["wu2020/booth"],
+    "algorithms": ["de"],
+    "runs": 5,
+    "pop_size": 6,
+    "max_iter": 90,
+}
+LONG = shlex.split("--problems wu2020/ackley --algorithms lf-fa --dim 3 --runs 3 --max-iter 1.5e5")
+
+
+def study(**changes):
+    return studies.read(**SETTINGS | changes)
+
+
+def contents(folder):
+    return {
+        path: path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file() and path.name != ".lock"
+    }
+
+
+def assert_same_numbers(first, second):
+    assert first.rows() == second.rows()
+    for one, other in zip(first.cells, second.cells, strict=True):
+        np.testing.assert_array_equal(one.x, other.x)
+        for name, curve in vars(one.history).items():
+            np.testing.assert_array_equal(curve, getattr(other.history, name))
+
+
+def test_a_study_gives_the_numbers_of_minimize(tmp_path):
+    problem = jaxfly.problems.get("wu2020/booth")
+    options = {"algorithm": jaxfly.de(6), "key": 3, "runs": 5, "max_iter": 90}
+    target = float(np.sort(problem.solve(**options).fun)[2:4].mean())  # three of five reach it
+    results = studies.run(study(seed=3, tolerance=target), tmp_path)
+    direct = problem.solve(target=target, **options)
+    with (tmp_path / "runs.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    np.testing.assert_allclose([float(row["fun"]) for row in rows], direct.fun)
+    assert [int(row["nfev"]) for row in rows] == direct.nfev.tolist()
+    assert [row["success"] for row in rows] == [str(fun <= target) for fun in direct.fun.tolist()]
+    assert {row["success"] for row in rows} == {"True", "False"}
+    assert_same_numbers(studies.load(tmp_path), results)
+    assert results.environments[0]["jaxfly"] == jaxfly.__version__
+
+
+def test_a_study_too_large_for_memory_is_split(monkeypatch):
+    whole = studies.run(study(tolerance=1e-3))
+    monkeypatch.setattr(_study, "BYTES_PER_PART", 40_000)
+    assert study().cells[0].parts == [range(3), range(3, 5)]
+    split = studies.run(study(tolerance=1e-3))
+    np.testing.assert_allclose(split.cells[0].history.fun, whole.cells[0].history.fun)
+
+
+def test_it_resumes_after_the_disk_fills_at_any_write(tmp_path, monkeypatch):
+    both = {"algorithms": ["de", {"name": "de", "label": "bold", "weight": 0.9}]}
+    expected, sync, allowed = studies.run(study(**both)), os.fsync, 0
+
+    def fill_up(descriptor):
+        nonlocal allowed
+        allowed -= 1
+        if allowed < 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        sync(descriptor)
+
+    failures = 0
+    while True:
+        monkeypatch.setattr(os, "fsync", fill_up)
+        folder, allowed = tmp_path / str(failures), failures
+        try:
+            studies.run(study(**both), folder, checkpoint_seconds=0)
+            break
+        except OSError:
+            failures += 1
+        monkeypatch.setattr(os, "fsync", sync)
+        assert_same_numbers(studies.run(study(**both), folder), expected)
+        assert len((folder / "runs.csv").read_text().splitlines()) == 11
+        assert not [*folder.rglob("*.partial"), *folder.rglob("*checkpoint*")]
+    assert failures > 8
+
+
+def test_another_study_a_second_process_and_a_foreign_folder_are_refused(tmp_path):
+    studies.run(study(), tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(studies.StudyError, match="different study: its cell 1 has seed = 0, not 1"):
+        studies.run(study(seed=1), tmp_path)
+    with filelock.FileLock(tmp_path / ".lock"), pytest.raises(studies.StudyError, match="in use"):
+        studies.run(study(), tmp_path)
+    with pytest.raises(studies.StudyError, match="other files"):
+        studies.run(study(), tmp_path / "cells")
+    studies.run(study(), tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_folder_of_format_1_opens_whole():
+    results = studies.load(FORMAT_1 / "results")
+    with (FORMAT_1 / "results/runs.csv").open(newline="") as file:
+        assert [{k: str(v) for k, v in row.items()} for row in results.rows()] == list(
+            csv.DictReader(file)
+        )
+    cell = results.cell("wu2020/booth", "de")
+    np.testing.assert_array_equal(cell.history.fun[:, -1], cell.fun)
+    assert (len(results.cells), results.unfinished, cell.swarm.shape) == (3, 1, (5, 6, 2))
+
+
+def test_a_folder_of_format_1_resumes_from_its_checkpoint(tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "results", tmp_path / "results")
+    assert list(folder.rglob("*checkpoint*"))
+    results = studies.run(studies.read(FORMAT_1 / "study.toml"), folder)
+    assert (results.unfinished, results.cells[-1].nit.tolist()) == (0, [40] * 5)
+
+
+def bench(tmp_path, *arguments):
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    environment["JAX_NUM_CPU_DEVICES"] = "1" if "--coordinator" in arguments else "2"
+    command = [sys.executable, "-m", "jaxfly", "bench", *map(str, arguments)]
+    return subprocess.Popen(
+        command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+    )
+
+
+def finish(process, code=0):
+    try:
+        output = process.communicate(timeout=300)[0]
+    finally:
+        process.kill()
+    assert process.returncode == code, output
+    return output
+
+
+def test_ctrl_c_kill_and_two_processes_all_end_with_the_numbers_of_an_unbroken_run(tmp_path):
+    finish(bench(tmp_path, *LONG, "--out", tmp_path / "unbroken"))
+    assert list((tmp_path / "cache").iterdir())
+    folder = tmp_path / "broken"
+    checkpoint, arguments = (
+        folder / "cells/0000-0.checkpoint.npz",
+        [*LONG, "--out", folder, "--checkpoint-seconds", 0],
+    )
+
+    def generation():
+        with contextlib.suppress(FileNotFoundError), np.load(checkpoint) as saved:
+            return saved["state.nit"].max()
+        return 0
+
+    for stop, code in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+        before, process = generation(), bench(tmp_path, *arguments)
+        while generation() < before + 300 and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(stop)
+        finish(process, code)
+        assert studies.load(folder).unfinished == 1
+
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        cluster = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2]
+    first, second = (
+        bench(tmp_path, *LONG, "--out", folder, *cluster, "--process-id", k) for k in (0, 1)
+    )
+    try:
+        assert "lf-fa" in finish(first)
+    finally:
+        assert "lf-fa" not in finish(second)
+    assert_same_numbers(studies.load(folder), studies.load(tmp_path / "unbroken"))
+    assert [made["processes"] for made in studies.load(folder).environments] == [1, 2]
+
+
+def test_the_command_line_lists_and_names_mistakes(capsys, monkeypatch):
+    monkeypatch.setattr(cli, "_set_up_jax", lambda options: None)
+    assert cli.main(["list"]) == 0
+    listed = capsys.readouterr().out
+    assert all(name in listed for name in [*jaxfly.ALGORITHMS, *jaxfly.problems.ids()])
+    for arguments, message in [
+        ("bench --algorithms adifa", "Did you mean 'ad-ifa'"),
+        ("bench --problems wu2020/booth --dim 3", "cannot have 3 variables"),
+        ("bench --runs 0", "runs must be"),
+        ("bench absent.toml", "absent.toml"),
+        ("report absent", "not a results folder"),
+    ]:
+        assert cli.main(arguments.split()) == 2
+        assert message in capsys.readouterr().err
