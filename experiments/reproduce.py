@@ -1,6 +1,7 @@
 """Run one paper's studies, and summarise them in results/. Run it again to resume."""
 
 import argparse
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,17 @@ PEAKS = {
 
 
 def moments(values: np.ndarray) -> dict[str, Any]:
-    if not len(values):
-        return {"n": 0}
-    spread = values.std(ddof=1) if len(values) > 1 else 0.0
-    found = {"mean": values.mean(), "std": spread, "min": values.min(), "max": values.max()}
-    found["median"] = np.median(values)
-    return {"n": len(values)} | {name: float(f"{value:.12g}") for name, value in found.items()}
+    """The sample's size, and each statistic with its bootstrap standard error."""
+    found: dict[str, Any] = {"n": len(values)}
+    if len(values):
+        resampled = np.random.default_rng(0).choice(values, (2000, len(values)))
+        spread = functools.partial(np.std, ddof=len(values) > 1)
+        statistics = {"mean": np.mean, "std": spread, "min": np.min, "max": np.max}
+        for name, statistic in statistics.items():
+            error = statistic(resampled, axis=1).std()
+            found[name] = [float(f"{statistic(values):.13g}"), float(f"{error:.3g}")]
+        found["median"] = float(f"{np.median(values):.6g}")
+    return found
 
 
 def peak_errors(cell: studies.CellResults) -> dict[str, Any]:
@@ -51,7 +57,9 @@ def summary(study: str, cell: studies.CellResults) -> dict[str, Any]:
             "cap": cell.settings["max_iter"],
             "generations": moments(cell.nit[cell.success]),
         }
-    row["value"] = moments(values)
+    row["value"] = moments(
+        np.abs(values - f_opt) if cell.problem.startswith("huang2018") else values
+    )
     if cell.problem in PEAKS:
         row["peaks"] = peak_errors(cell)
     if cell.problem.startswith(("wu2020-design", "brajevic2015")):

@@ -1,0 +1,1 @@
+"""The docs' tables, made from the files in results/ and published/."""

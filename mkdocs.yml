@@ -1,0 +1,35 @@
+site_name: jaxfly
+theme:
+  name: material
+  font: false
+  palette: { primary: blue grey, accent: amber }
+  features: [content.code.copy, navigation.footer]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            separate_signature: true
+            heading_level: 3
+            filters: ["!^_", "!^tree_"]
+            docstring_options: { warnings: false }
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc]
+nav:
+  - index.md
+  - choosing.md
+  - usage.md
+  - pipelines.md
+  - algorithms.md
+  - problems.md
+  - studies.md
+  - performance.md
+  - reproduction.md
+  - api.md
+  - architecture.md
+  - extending.md
