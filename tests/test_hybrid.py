@@ -16,11 +16,13 @@ def landscape(x, turn, stretch, ripple, unit=1.0, scale=1.0, shift=0.0):
     return shift + scale * jnp.sum(z**2 + ripple * (1 - jnp.cos(2 * jnp.pi * z)))
 
 
-def solve(turn, stretch, ripple, unit=1.0, scale=1.0, shift=0.0, max_evals=18_000):
+def solve(turn, stretch, ripple, unit=1.0, scale=1.0, shift=0.0, max_evals=18_000, start=-4.0):
     unit = unit * np.ones(D)
     args = (turn, stretch * np.ones(D), float(ripple), unit, scale, shift)
     box = jaxfly.Box(-5 * unit, 5 * unit)
-    return jaxfly.minimize(landscape, box, args=args, runs=10, max_evals=max_evals, history=True)
+    return jaxfly.minimize(
+        landscape, box, args=args, x0=start * unit, runs=10, max_evals=max_evals, history=True
+    )
 
 
 def first_global_stage(result):
@@ -53,6 +55,11 @@ def test_units_scale_and_shift_do_not_matter():
     )
     early = solve(TURN, 1, 10, max_evals=500)  # before the shift's rounding can tie two values
     np.testing.assert_array_equal(solve(TURN, 1, 10, shift=-1000.0, max_evals=500).x, early.x)
+
+
+def test_a_nearly_perfect_x0_is_polished():
+    result = solve(TURN, 1, 0, start=1.3 + 1e-5, max_evals=3000)
+    assert result.fun.max() < 1e-20
 
 
 def test_it_solves_a_constrained_mixed_design():

@@ -271,6 +271,7 @@ def test_progress_goes_to_standard_error_and_results_print_well(capsys):
         ({"fun": lambda x: 1j * x[0]}, "one real number"),
         ({"fun": lambda x: math.sin(x[0])}, "jit=False"),
         ({"fun": lambda x: np.linalg.norm(x)}, "jit=False"),
+        ({"fun": lambda x: np.zeros(1).__setitem__(0, x[0])}, "jit=False"),
         ({"fun": lambda x: 1.0 if x[0] > 0 else 0.0}, "jit=False"),
         ({"constraints": lambda x: np.array([x[0]])}, "could not trace constraints"),
         ({"constraints": [sphere]}, "constraints must be a function"),

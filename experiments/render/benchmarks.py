@@ -135,11 +135,13 @@ def headlines() -> str:
         for r in common.load("bbob")["rows"]
         if (r["budget"], r["dim"]) == (2000, 10)
     }
+    gain = large["numba_us"] / large["jaxfly_us"]
     return (
-        f"- `ad-ifa` with 40 fireflies and 100 variables runs {large['numba_us'] / large['jaxfly_us']:.0f} "
-        "times as fast on 2 cores as per-pair loops under Numba do on one.\n"
-        f"- `sfa` makes {times[1] / times[0]:.0f} times as many evaluations a second as the fastest "
-        "of NiaPy, mealpy and fireflyalgorithm.\n"
-        f"- On COCO's BBOB suite (10 variables, 20,000 evaluations) the default reaches {score['hybrid']:.0%} "
-        f"of the targets, pycma {score['pycma']:.0%} and SciPy's differential evolution {score['scipy']:.0%}."
+        f"- `ad-ifa` with 40 fireflies and 100 variables runs {gain:.0f} times as fast on 2 cores "
+        "as per-pair loops under Numba do on one.\n"
+        f"- `sfa` makes {times[1] / times[0]:.0f} times as many evaluations a second as the "
+        "fastest of NiaPy, mealpy and fireflyalgorithm.\n"
+        "- On COCO's BBOB suite (10 variables, 20,000 evaluations) the default reaches "
+        f"{score['hybrid']:.0%} of the targets, pycma {score['pycma']:.0%} and SciPy's "
+        f"differential evolution {score['scipy']:.0%}."
     )

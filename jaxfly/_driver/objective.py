@@ -14,11 +14,8 @@ from jaxfly._core.tree import Node, PyTree, static, take
 
 Function = Callable[..., Any]
 
-_UNTRACEABLE = (
-    jax.errors.JAXTypeError,
-    jax.errors.JAXIndexError,
-    TypeError,  # assigning into x, for one, or handing it to compiled code
-)
+# JAX raises a plain TypeError for assigning into x, and its own subclasses for the rest.
+_UNTRACEABLE = (TypeError, jax.errors.JAXIndexError)
 
 
 class Outputs(Node):
@@ -88,7 +85,10 @@ class Objective(Node):
             def evaluate(x: PyTree, key: Array | None) -> Any:
                 try:
                     returned = self._call(name, x, key)
-                except _UNTRACEABLE as error:
+                except Exception as error:
+                    # NumPy wraps JAX's error in its own when a tracer is stored in an array.
+                    if not any(isinstance(e, _UNTRACEABLE) for e in (error, error.__cause__)):
+                        raise
                     raise TypeError(
                         f"JAX could not trace {name}: {str(error).strip().partition(chr(10))[0]}\n"
                         "If it is plain Python or NumPy, pass jit=False."

@@ -12,7 +12,7 @@ from jaxfly._algorithms.hybrid.cloud import Cloud, Samples
 from jaxfly._algorithms.hybrid.colony import Colony
 from jaxfly._core import rank
 from jaxfly._core.rank import Score, Swarm
-from jaxfly._core.tree import Node, select, take, when
+from jaxfly._core.tree import Node, select, when
 from jaxfly.parts import Algorithm, Context, Proposal, random
 
 PROBE, SCOUT, WIDE, COLONY = range(4)
@@ -20,6 +20,7 @@ PROBE, SCOUT, WIDE, COLONY = range(4)
 _ROOM_FOR_GLOBAL = 1000  # evaluations per variable
 _LONGEST_COLONY = 2500  # evaluations per variable
 _HOPELESS = 10  # ranges of a batch's values, behind the best
+_CONTRACTING, _SETTLED, _COLLAPSED = 0.05, 1e-3, 1e-5  # spreads of a batch, in widths
 _MOST_BATCHES_IN_CLOUD = 8
 _MOST_NUMBERS_HELD = 2**18
 
@@ -27,9 +28,9 @@ _MOST_NUMBERS_HELD = 2**18
 class Memory(Node):
     swarm: Swarm
     best: Swarm
+    best_spread: Array  # of the batch that found it, which tells how well polished it is
     stage: Array
     age: Array
-    has_led: Array
     next_global: Array
     cloud: Cloud
     samples: Samples
@@ -67,9 +68,9 @@ class Hybrid(Algorithm):
         return Memory(
             swarm=swarm,
             best=best,
+            best_spread=jnp.ones((), best.x.dtype),
             stage=jnp.int32(PROBE),
             age=zero,
-            has_led=jnp.array(False),
             next_global=jnp.int32(WIDE),
             cloud=cloud.around(best.x, 0, cloud.round_shape(best.x), n, best.score),
             samples=Samples(held.x, held.score, jnp.zeros(len(held.x), jnp.int32), zero),
@@ -114,9 +115,9 @@ class Hybrid(Algorithm):
         memory = Memory(
             swarm=proposal.into(memory.swarm, score),
             best=select(leads, leader, memory.best),
+            best_spread=jnp.where(leads, _spread(batch, context), memory.best_spread),
             stage=stage,
             age=age,
-            has_led=memory.has_led | leads,
             next_global=jnp.where((stage == PROBE) & colony_first, COLONY, memory.next_global),
             cloud=shaped,
             samples=samples,
@@ -154,15 +155,16 @@ class Hybrid(Algorithm):
     def _is_over(self, memory: Memory, context: Context) -> Array:
         (n, d), stage, values = memory.swarm.x.shape, memory.stage, memory.swarm.score.value
         best, shaped = memory.best.score, memory.cloud
-        behind = values.min() - best.value > _HOPELESS * jnp.ptp(values)
         spread = _spread(memory.swarm, context)
-        outclassed = behind & (best.violation == 0) & (spread < 0.05)
-        retracing = ~memory.has_led & (spread < 1e-3)
+        behind = values.min() - best.value > _HOPELESS * jnp.ptp(values)
+        outclassed = behind & (best.violation == 0) & (spread < _CONTRACTING)
+        # Settled without beating a point that is already far better polished.
+        retracing = (spread < _SETTLED) & (memory.best_spread < spread / 30)
 
         patience = jnp.where(stage == WIDE, 3, 1.2) * (10 + 30 * d / n)
         overstayed = self._has_room(context) & (memory.age > 3 * _left(context))
         cloud_is_over = (shaped.idle > patience) | ~(shaped.size > 1e-20) | overstayed
-        colony_is_over = (memory.age >= memory.colony.lifetime) | (spread < 1e-5)
+        colony_is_over = (memory.age >= memory.colony.lifetime) | (spread < _COLLAPSED)
         return (
             (stage == PROBE)
             | outclassed
@@ -171,36 +173,39 @@ class Hybrid(Algorithm):
         )
 
     def _move_on(self, key: Array, memory: Memory, context: Context) -> Memory:
-        (n, d), ended, best = memory.swarm.x.shape, memory.stage, memory.best
+        (n, d), ended = memory.swarm.x.shape, memory.stage
         after_cloud = (ended == SCOUT) | (ended == WIDE)
         stage = jnp.where(after_cloud & self._has_room(context), memory.next_global, SCOUT)
-
-        # With many variables, only a small step can improve on the centre.
-        broad = jnp.asarray(min(0.15, 1.2 / math.sqrt(d)), best.x.dtype)
-        shares = random.uniform(key, (d + 2,))
-        near_best, jitter = shares[0] < 0.25, 5 ** (shares[1] - 0.5)
-        anywhere = context.lower + context.width * (0.1 + 0.8 * shares[2:])
-        alive = jnp.arange(len(memory.members.x)) < memory.colony.size
-        champion = take(memory.members.x, rank.brightest(memory.members.score, alive))
-        centre, size = select(
-            near_best, (best.x, broad / 12 * jitter), (anywhere, broad / 2 * jitter)
-        )
-        centre, size = select(ended == PROBE, (best.x, broad), (centre, size))
-        centre, size = select(stage == WIDE, (best.x, 0.8 * broad), (centre, size))
-        polish = (champion, _spread(memory.swarm, context) / 2)
-        centre, size = select(ended == COLONY, polish, (centre, size))
-
+        centre, size = _next_cloud(key, memory, stage, context)
         quota = jnp.where(stage == WIDE, self._quota(_left(context), memory.samples), n)
         lifetime = jnp.minimum(0.85 * _left(context), _LONGEST_COLONY * d / n)
         return memory.replace(
             stage=stage,
             age=jnp.int32(0),
-            has_led=ended == COLONY,
             next_global=jnp.where(stage == SCOUT, memory.next_global, WIDE + COLONY - stage),
-            cloud=cloud.around(centre, size, cloud.round_shape(centre), quota, best.score),
+            cloud=cloud.around(centre, size, cloud.round_shape(centre), quota, memory.best.score),
             samples=memory.samples.replace(count=jnp.int32(0)),
             colony=colony.found(len(memory.members.x), n, lifetime),
         )
+
+
+def _next_cloud(key: Array, memory: Memory, stage: Array, context: Context) -> tuple[Array, Array]:
+    """The centre and size that a cloud starts with. The fractions were tuned on BBOB."""
+    best, d = memory.best.x, len(context.lower)
+    # With many variables, only a small step can improve on the centre.
+    broad = jnp.asarray(min(0.15, 1.2 / math.sqrt(d)), best.dtype)
+    shares = random.uniform(key, (d + 2,))
+    jitter, anywhere = (
+        5 ** (shares[1] - 0.5),
+        context.lower + context.width * (0.1 + 0.8 * shares[2:]),
+    )
+    alive = jnp.arange(len(memory.members.x)) < memory.colony.size
+    champion = memory.members.x[rank.brightest(memory.members.score, alive)]
+
+    start = select(shares[0] < 0.25, (best, broad / 12 * jitter), (anywhere, broad / 2 * jitter))
+    start = select(memory.stage == PROBE, (best, broad), start)
+    start = select(memory.stage == COLONY, (champion, _spread(memory.swarm, context) / 2), start)
+    return select(stage == WIDE, (best, 0.8 * broad), start)
 
 
 def _left(context: Context) -> Array:
