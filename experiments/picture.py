@@ -15,7 +15,7 @@ def main() -> None:
     swarm = problem.solve(algorithm=jaxfly.ad_ifa(40), max_iter=200, pause_at=12).swarm
     jaxfly.plot.landscape(problem, swarm, ground).set(title="ad-ifa on Rastrigin's function")
 
-    names = ("fa", "lf-fa", "ls-lf-fa", "ad-ifa")
+    names = ("fa", "lf-fa", "ad-ifa")
     runs = {
         name: problem.solve(algorithm=name, max_evals=8000, runs=50, history=True) for name in names
     }

@@ -5,7 +5,6 @@ import functools
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from experiments import common
@@ -119,7 +118,6 @@ def main() -> None:
         if options.paper == "wu2020" and path.stem in ("fig1", "table3"):
             figure = "fig1" if path.stem == "fig1" else "fig5"
             draw(results, common.DOCS / "images" / f"wu2020_{figure}.png")
-        jax.clear_caches()
     common.save(options.paper, rows, environments=environments)
 
 

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import inspect
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ _INTERRUPTED = 130
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code: 2 for a mistake, 1 for a failing system."""
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a label may not fit the terminal's encoding
     resume = " Run the same command to resume." if options.command is _bench and options.out else ""
     try:
         options.command(options)

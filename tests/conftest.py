@@ -5,6 +5,8 @@ import hypothesis
 import jax
 import pytest
 
+from jaxfly._driver import programs
+
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -24,8 +26,10 @@ def _free_compiled_programs():
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """`with compilations() as seen:` lists what XLA compiles within."""
+
+    monkeypatch.setattr(programs, "MOST_TRACES", 10**9)
 
     @contextlib.contextmanager
     def watch():

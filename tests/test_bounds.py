@@ -55,6 +55,13 @@ def test_float32_bounds_are_rounded_inwards():
     assert space.lower[1] == space.upper[1] == np.float32(0.3)
 
 
+@pytest.mark.filterwarnings("error")
+def test_numpys_64_bit_bounds_are_taken_quietly_without_x64():
+    with jax.enable_x64(False):
+        space = make_space({"a": Box(np.zeros(2), np.ones(2)), "b": Choice([1, 5])})
+    assert [leaf.dtype for leaf in space.leaves] == [np.float32, np.int32]
+
+
 def test_discrete_values_are_equally_likely():
     optimizer = jaxfly.Optimizer(jaxfly.de(3000), [Integer(0, 2), Choice([1e-6, 1e-5, 1.0])])
     for column in optimizer.ask(optimizer.init(0))[0].T:

@@ -16,6 +16,7 @@ from jax import lax
 
 import jaxfly
 from jaxfly import Box, Status
+from jaxfly._driver import programs
 from tests.helpers import BOX, Recorder, small, sphere
 
 DE = jaxfly.de(10, weight=0.7, crossover_rate=0.9)
@@ -108,6 +109,14 @@ def test_new_keys_bounds_numbers_budgets_and_data_compile_nothing(compilations):
     assert (first.nit, second.nit) == (9, 18)
 
 
+def test_old_programs_are_let_go(monkeypatch, compilations):
+    solve(max_iter=1)
+    monkeypatch.setattr(programs, "MOST_TRACES", 0)
+    with compilations() as seen:
+        solve(max_iter=1)
+    assert "jit(advance_sharded)" in seen
+
+
 def test_inside_scan_and_vmap_over_bounds_args_and_closures():
     def fit(upper, centre):
         def again(offset, key):
@@ -126,6 +135,14 @@ def test_inside_scan_and_vmap_over_bounds_args_and_closures():
 def test_vmap_alone_over_a_closed_over_value():
     found = jax.vmap(lambda c: jaxfly.minimize(lambda x: shifted(x, c), [(-5, 5)], algorithm=DE).x)
     np.testing.assert_allclose(found(jnp.array([1.0, -2.0])), [[1], [-2]], atol=1e-6)
+
+
+def test_vmap_alone_over_numbers_that_the_first_swarm_does_not_use():
+    def go(weight, generations):
+        return solve(algorithm=jaxfly.de(10, weight=weight), max_iter=generations).x
+
+    found = jax.vmap(go, in_axes=(0, None))(jnp.array([0.3, 0.6]), 9)
+    np.testing.assert_allclose(found, [go(0.3, 9), go(0.6, 9)])
 
 
 def test_constraints_equalities_and_a_penalty():
@@ -247,7 +264,7 @@ def test_a_callback_watches_and_can_pause():
 
     def watch(result):
         seen.append(int(result.nit))
-        return result.nit.item() >= 3
+        return result.nit >= 3
 
     result = solve(callback=watch, jit=False)
     assert (seen, result.nit, result.status) == ([1, 2, 3], 3, Status.RUNNING)

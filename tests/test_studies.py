@@ -78,6 +78,7 @@ def test_a_study_too_large_for_memory_is_split(monkeypatch):
 
 def test_it_resumes_after_the_disk_fills_at_any_write(tmp_path, monkeypatch):
     both = {"algorithms": ["de", {"name": "de", "label": "bold", "weight": 0.9}]}
+    both["tolerance"] = 1e-9  # so that runs end at different times
     expected, sync, allowed = studies.run(study(**both)), os.fsync, 0
 
     def fill_up(descriptor):

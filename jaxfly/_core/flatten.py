@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 
 from jaxfly._core.bounds import Variable, as_variables, is_variable
 from jaxfly._core.space import Choices, Leaf, Space
@@ -62,7 +63,7 @@ def _float_dtype(tree: PyTree, default: np.dtype) -> np.dtype:
         for leaf in jax.tree.leaves(tree)
         if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
     }
-    floats = [dtype for dtype in stated if jnp.issubdtype(dtype, jnp.floating)]
+    floats = [canonicalize_dtype(dtype) for dtype in stated if jnp.issubdtype(dtype, jnp.floating)]
     return jnp.result_type(*floats) if floats else default
 
 
@@ -133,7 +134,7 @@ def _choice_block(name: str, choice: Choice, dtype: np.dtype) -> _Block:
             f"bounds{name} is {choice!r}: {dtype} cannot hold these exactly; "
             f"index them with an Integer, {_USE_X64}."
         )
-    own_dtype = jnp.result_type(values.dtype) if whole else dtype
+    own_dtype = canonicalize_dtype(values.dtype) if whole else dtype
     values = (np.unique(values) if xp is np else jnp.sort(values)).astype(dtype)
     return _Block(Leaf(name, (), own_dtype), *np.array([-0.5, len(values) - 0.5]), True, values)  # type: ignore[call-arg]
 

@@ -102,6 +102,6 @@ class Space(Node):
         moved = ~np.isclose(given, nearest, rtol=4 * np.finfo(given.dtype).eps, atol=0)
         for row, column in np.argwhere(moved)[:1]:
             raise ValueError(
-                f"x0 has {given[row, column]} for variable {column}, which bounds do not allow. "
-                f"The nearest allowed value is {nearest[row, column]}."
+                f"x0 has {given[row, column]!s} for variable {column}, which bounds do not allow. "
+                f"The nearest allowed value is {nearest[row, column]!s}."
             )

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
 from jaxfly._core.tree import PyTree, is_traced
-from jaxfly._driver import run, tiles
+from jaxfly._driver import programs, run, tiles
 from jaxfly._driver.history import Record, as_record
 from jaxfly._driver.keys import key_words
 from jaxfly._driver.objective import Function, Objective
@@ -122,6 +122,7 @@ def _optimize(
             checks.LARGEST_COUNT if pause_at is None else checks.count("pause_at", pause_at, 0)
         )
     check_size(search, count, record)
+    programs.make_room()
     start: tuple[Any, Any, Any] = (
         key_words(key),
         starting_points(search, x0),
@@ -151,7 +152,7 @@ def _optimize(
         states = in_python.start(*start) if state is None else states
         return run.run_in_chunks(search, in_python, states, each_generation=True, **options)
     states = tiles.start_all(search, objective, *start) if state is None else states
-    if is_traced((states, objective, pause_at)):
+    if is_traced((search, objective, states, pause_at)):
         return run.run_traced(search, objective, states, **options)
     sharded = tiles.Sharded(search, objective, count, record)
     return run.run_in_chunks(search, sharded, states, each_generation=False, **options)

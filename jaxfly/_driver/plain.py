@@ -14,13 +14,14 @@ from jaxfly._core.tree import PyTree, select
 from jaxfly._driver.history import History, Record, snapshot
 from jaxfly._driver.keys import key_of_run
 from jaxfly._driver.objective import Objective, Outputs
+from jaxfly._driver.programs import program
 from jaxfly._driver.search import Search, State
 from jaxfly.parts import Proposal
 
 Batch = tuple[Proposal, PyTree, Array]  # with its points in the user's terms, and their keys
 
 
-@jax.jit
+@program()
 def _first(search: Search, key: Array, x0: Array | None, runs: Array) -> tuple[Array, Batch]:
     def one(run: Array) -> tuple[Array, Batch]:
         own_key = key_of_run(key, run)
@@ -30,13 +31,13 @@ def _first(search: Search, key: Array, x0: Array | None, runs: Array) -> tuple[A
     return jax.vmap(one)(runs)
 
 
-@jax.jit
+@program()
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
 def _begin(search: Search, key: Array, first: Proposal, outputs: Outputs) -> State:
     return search.begin(key, first, outputs)
 
 
-@jax.jit
+@program()
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _ask(search: Search, state: State, wanted: Array) -> Batch:
     proposal = search.propose(state)
@@ -44,7 +45,7 @@ def _ask(search: Search, state: State, wanted: Array) -> Batch:
     return proposal, search.points(proposal), search.noise_keys(state.key, state)
 
 
-@jax.jit
+@program()
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
 def _tell(
     search: Search, state: State, wanted: Array, proposal: Proposal, outputs: Outputs

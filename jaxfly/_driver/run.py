@@ -82,6 +82,10 @@ def run_in_chunks(
     callback: Callback | None,
 ) -> Result:
     chunks = Chunks(search, states, advance, record, pause_at)
+
+    def result() -> Result:
+        return _result(search, chunks.states, chunks.history(), single)
+
     watched = each_generation or progress or callback is not None
     with progress_bar("searching", show=progress) as update:
         for _ in chunks.run(1 if watched else 256, adapt=not each_generation):
@@ -89,12 +93,15 @@ def run_in_chunks(
                 best = chunks.states.best
                 leader = np.lexsort((best.score.value, best.score.violation))[0]
                 update(share_done(chunks.states, search.limits), f"best {best.fun[leader]:.6g}")
-            try:
-                if (
-                    callback
-                    and callback(_result(search, chunks.states, chunks.history(), single)) is True
-                ):
-                    break
-            except StopIteration:
+            if callback is not None and _asks_to_pause(callback, result()):
                 break
-    return _result(search, chunks.states, chunks.history(), single)
+    return result()
+
+
+def _asks_to_pause(callback: Callback, so_far: Result) -> bool:
+    try:
+        answer = callback(so_far)
+    except StopIteration:
+        return True
+    # Only a truth value counts, so that a callback may end in a call such as `file.write`.
+    return getattr(answer, "dtype", type(answer)) in (bool, np.bool_) and bool(np.all(answer))

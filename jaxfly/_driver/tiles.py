@@ -20,6 +20,7 @@ from jaxfly._driver.devices import BY_RUN, EVERYWHERE
 from jaxfly._driver.history import History, Record
 from jaxfly._driver.keys import key_of_run
 from jaxfly._driver.objective import Objective
+from jaxfly._driver.programs import program
 from jaxfly._driver.search import Search, State
 
 _CPU_TILE_NUMBERS = 2**15
@@ -50,7 +51,7 @@ def _over_tiles(function: Callable[[Any], Any], per_run: PyTree, width: int) -> 
     return jax.tree.map(lambda leaf: leaf.reshape(tiles * width, *leaf.shape[2:])[:runs], results)
 
 
-@jax.jit
+@program()
 def start_all(
     search: Search, objective: Objective, key: Array, x0: Array | None, runs: Array
 ) -> State:
@@ -60,7 +61,7 @@ def start_all(
     return _over_tiles(start, runs, tile_width(search, len(runs)))
 
 
-@functools.partial(jax.jit, static_argnames=("record", "width"))
+@program(static_argnames=("record", "width"))
 def advance_all(
     search: Search,
     objective: Objective,
@@ -72,8 +73,7 @@ def advance_all(
     return _over_tiles(lambda s: loop.advance(search, objective, s, marks, record), states, width)
 
 
-@functools.partial(
-    jax.jit,
+@program(
     static_argnames=("record", "width", "mesh"),
     compiler_options={"xla_cpu_prefer_vector_width": 512},  # ignored without AVX-512
 )

@@ -52,7 +52,7 @@ def convergence(
             low, median, high = np.nanquantile(values[:, seen], (band[0], 0.5, band[1]), axis=0)
             style = line_style(len(ax.lines))
             ax.plot(grid[seen], median, label=label or None, **style)
-            ax.fill_between(grid[seen], low, high, color=style["color"], alpha=0.18, linewidth=0)
+            ax.fill_between(grid[seen], low, high, color=style["color"], alpha=0.12, linewidth=0)
     ends = [max(grid[-1], 1) for grid, _ in curves.values()]
     if max(ends) > 30 * min(ends):
         ax.set_xscale("log")

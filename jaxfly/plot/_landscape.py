@@ -46,8 +46,8 @@ def landscape(
     # Colour by rank, so that the detail near the optimum shows however steep the walls are.
     finite = np.isfinite(values)
     worse = np.searchsorted(np.sort(values[finite]), values) / max(finite.sum(), 1)
-    shade = np.ma.masked_where(~finite, np.sqrt(worse)).reshape(a.shape)
-    ax.contourf(a, b, shade, levels=np.linspace(0, 1, 17), cmap="bone_r", vmin=-0.45, vmax=1.05)
+    shade = np.ma.masked_where(~finite, worse**0.7).reshape(a.shape)
+    ax.contourf(a, b, shade, levels=np.linspace(0, 1, 17), cmap="bone_r", vmin=-0.15, vmax=1.3)
     if infeasible.any():
         outside = infeasible.reshape(a.shape)
         ax.contourf(

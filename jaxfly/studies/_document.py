@@ -54,7 +54,10 @@ def read_document(path: Path) -> tuple[dict[str, Any], list[Place]]:
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise StudyError(f"{path} is not valid TOML: {error}") from None
+        # Quoting the line shows up characters that cannot be seen, such as a no-break space.
+        at = re.search(r"at line (\d+)", str(error))
+        quoted = ": " + repr(text.split("\n")[int(at[1]) - 1]) if at else ""
+        raise StudyError(f"{path} is not valid TOML: {error}{quoted}") from None
     sections: list[list[tuple[int, str]]] = [[]]
     for number, line in enumerate(text.split("\n"), 1):
         if _GROUP_HEADER.match(line):

@@ -70,14 +70,8 @@ def run(
                 for part, runs in enumerate(cell.parts)
             ]
             from_first_process(functools.partial(collect, index, any(ran)))
-            if any(ran) and index % _CELLS_PER_CACHE == _CELLS_PER_CACHE - 1:
-                jax.clear_caches()
         update(1, "done")
         return store.load() if is_first else None
-
-
-# Each compiled program maps hundreds of memory regions, and a process may map only so many.
-_CELLS_PER_CACHE = 32
 
 
 class _Part:
