@@ -82,7 +82,8 @@ class Folder:
         parts = [files.read_arrays(path, PART) for path in paths]
         seconds = float(sum(part.pop("seconds") for part in parts))
         rows = max(part["history.nit"].shape[1] for part in parts)
-        arrays, curves = {}, {}
+        arrays: dict[str, Any] = {}
+        curves = {}
         for name in parts[0]:
             if name.startswith("history."):
                 padded = [

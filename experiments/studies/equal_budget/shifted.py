@@ -24,5 +24,4 @@ def shifted(id: str, dim: int = 10) -> Problem:
 sphere = functools.partial(shifted, "wang2014/sphere")
 schwefel_1_2 = functools.partial(shifted, "wang2014/schwefel_1_2")
 ackley = functools.partial(shifted, "wang2014/ackley")
-griewank = functools.partial(shifted, "wang2014/griewank")
 rastrigin = functools.partial(shifted, "wang2014/rastrigin")
