@@ -28,7 +28,7 @@ class Counted:
     def __init__(self, function: int, dim: int, instance: int, budget: int) -> None:
         self.problem = cocoex.BareProblem("bbob", function, dim, instance)
         self.bounds = [(-5.0, 5.0)] * dim
-        self.left, self.error = budget, np.inf
+        self.left, self.error, self.seed = budget, np.inf, 1000 * function + instance
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         values = np.atleast_1d(self.problem(np.array(points, float, order="C")))
@@ -43,14 +43,21 @@ class Counted:
         return self.left == 0 or self.error <= TARGETS[-1]
 
 
-def hybrid(f: Counted, seed: int) -> None:
-    target = f.problem.best_value() + TARGETS[-1] / 2
-    jaxfly.minimize(f, f.bounds, key=seed, max_evals=f.left, target=target, batched=True, jit=False)
+def hybrid(problems: list[Counted]) -> None:
+    """All problems step together, through one batched ask and tell."""
+    jax.config.update("jax_enable_x64", True)
+    optimizer = jaxfly.Optimizer("hybrid", problems[0].bounds, max_evals=problems[0].left)
+    ask, tell = jax.jit(jax.vmap(optimizer.ask)), jax.jit(jax.vmap(optimizer.tell))
+    state = jax.vmap(optimizer.init)(np.array([f.seed for f in problems]))
+    while not all(f.done for f in problems):
+        batches, state = ask(state)
+        pairs = zip(problems, np.asarray(batches), strict=True)
+        state = tell(state, np.array([np.zeros(len(xs)) if f.done else f(xs) for f, xs in pairs]))
 
 
-def pycma(f: Counted, seed: int) -> None:
+def pycma(f: Counted) -> None:
     """IPOP restarts: sigma 2, a start in [-4, 4], and a population that doubles."""
-    starts, dim = np.random.default_rng(seed), len(f.bounds)
+    starts, dim = np.random.default_rng(f.seed), len(f.bounds)
     population = 4 + int(3 * np.log(dim))
     while not f.done:
         options = {"popsize": population, "verbose": -9, "seed": int(starts.integers(1, 2**31))}
@@ -61,7 +68,7 @@ def pycma(f: Counted, seed: int) -> None:
         population *= 2
 
 
-def scipy_de(f: Counted, seed: int) -> None:
+def scipy_de(f: Counted) -> None:
     """SciPy's defaults, except that it spends its whole budget."""
     differential_evolution(
         lambda x: f(x[None])[0],
@@ -69,20 +76,29 @@ def scipy_de(f: Counted, seed: int) -> None:
         maxiter=10**9,
         tol=0,
         polish=False,
-        rng=seed,
+        rng=f.seed,
         callback=lambda intermediate_result: f.done,
     )
 
 
-SOLVERS = {"hybrid": hybrid, "pycma": pycma, "scipy": scipy_de}
-
-
-def score(job: tuple[str, int, int, int, int]) -> float:
-    solver, per_variable, dim, function, instance = job
-    jax.config.update("jax_enable_x64", True)
-    f = Counted(function, dim, instance, per_variable * dim)
-    SOLVERS[solver](f, 1000 * function + instance)
-    return float(np.mean(f.error <= TARGETS))
+def measure(budget: int, dim: int, solver: str, instances: list[int]) -> dict[str, Any]:
+    problems = [Counted(f, dim, i, budget * dim) for f in range(1, 25) for i in instances]
+    if solver == "hybrid":
+        hybrid(problems)
+    else:
+        for f in problems:
+            {"pycma": pycma, "scipy": scipy_de}[solver](f)
+    scores = np.reshape([np.mean(f.error <= TARGETS) for f in problems], (24, -1))
+    error = np.sqrt(scores.var(axis=1, ddof=1).sum() / len(instances)) / 24
+    row = {
+        "budget": budget,
+        "dim": dim,
+        "solver": solver,
+        "score": float(scores.mean()),
+        "error": float(error),
+    }
+    print(common.in_words(row), flush=True)
+    return row | {"by_function": scores.mean(axis=1).round(3).tolist()}
 
 
 def main() -> None:
@@ -93,21 +109,10 @@ def main() -> None:
     options = parser.parse_args()
 
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each worker has one core
-    rows: list[dict[str, Any]] = []
+    jobs = list(itertools.product(options.budgets, options.dims, ("hybrid", "pycma", "scipy")))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for budget, dim, solver in itertools.product(options.budgets, options.dims, SOLVERS):
-            jobs = itertools.product([solver], [budget], [dim], range(1, 25), options.instances)
-            scores = np.reshape(list(pool.map(score, jobs)), (24, -1))
-            error = np.sqrt(scores.var(axis=1, ddof=1).sum() / scores.shape[1]) / 24
-            row = {
-                "budget": budget,
-                "dim": dim,
-                "solver": solver,
-                "score": scores.mean(),
-                "error": error,
-            }
-            print(row, flush=True)
-            rows.append(row | {"by_function": scores.mean(axis=1).round(3).tolist()})
+        longest_first = [pool.submit(measure, *job, options.instances) for job in reversed(jobs)]
+        rows = [job.result() for job in reversed(longest_first)]
     environment = common.environment("cma", "scipy", "coco-experiment")
     common.save("bbob", rows, instances=options.instances, environment=environment)
 

@@ -150,7 +150,9 @@ def _optimize(
     if not jit:
         in_python = InPython(search, objective, record)
         states = in_python.start(*start) if state is None else states
-        return run.run_in_chunks(search, in_python, states, each_generation=True, **options)
+        return run.run_in_chunks(
+            search, in_python, states, each_generation=callback is not None, **options
+        )
     states = tiles.start_all(search, objective, *start) if state is None else states
     if is_traced((search, objective, states, pause_at)):
         return run.run_traced(search, objective, states, **options)

@@ -147,7 +147,8 @@ def _as_array(name: str, returned: Any, xp: Any, batch: int | None) -> Any:
         array = xp.asarray(returned) if returned is not None else None
     except (TypeError, ValueError):
         array = None
-    if array is None or not jnp.can_cast(array.dtype, np.float64):
+    # NumPy files bfloat16 under kind V.
+    if array is None or array.dtype.kind not in "biufV":
         wanted = "one real number" if name == "fun" else "an array of real numbers"
         raise TypeError(f"{name} must return {wanted}, got {returned!r}.")
     if array.shape[: len(leading)] != leading:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxfly._core.tree import PyTree, select
 from jaxfly._driver.history import History, Record, snapshot
 from jaxfly._driver.keys import key_of_run
+from jaxfly._driver.limits import Status
 from jaxfly._driver.objective import Objective, Outputs
 from jaxfly._driver.programs import program
 from jaxfly._driver.search import Search, State
@@ -56,6 +57,11 @@ def _tell(
 _snapshots = jax.jit(jax.vmap(snapshot, in_axes=(None, 0, None)), static_argnums=2)
 
 
+def _wanted(states: State, mark: int) -> np.ndarray:
+    """In NumPy, and from two leaves only: fetching a whole state costs more than a generation."""
+    return (np.asarray(states.status) == Status.RUNNING) & (np.asarray(states.nit) < mark)
+
+
 class InPython:
     """Starts runs and advances them by a chunk."""
 
@@ -71,15 +77,14 @@ class InPython:
     ) -> tuple[np.ndarray, State, History | None]:
         rows = []
         for mark in np.unique(marks):
-            while (wanted := states.running & (states.nit < mark)).any():
+            while (wanted := _wanted(states, mark)).any():
                 for _ in range(self.search.algorithm.steps):
                     batch = _ask(self.search, states, wanted)
                     states = _tell(self.search, states, wanted, batch[0], self._evaluate(batch))
-                states = jax.device_get(states)
             if self.record is not None:
                 rows.append(_snapshots(self.search, states, self.record))
         history = jax.tree.map(lambda *row: np.stack(row, axis=1), *rows) if rows else None
-        return np.arange(len(states.nit)), states, history
+        return np.arange(len(states.nit)), jax.device_get(states), history
 
     def _evaluate(self, batch: Batch) -> Outputs:
         proposal, points, keys = batch
