@@ -3,30 +3,31 @@
 import argparse
 
 from experiments import common
-from experiments.speed import fireflies, growth, others
 
-SECTIONS = {
-    "numba": fireflies.against_numba,
-    "packages": fireflies.against_packages,
-    "evosax": others.against_evosax,
-    "scipy": others.against_scipy,
-    "stragglers": growth.stragglers,
-    "growth": growth.tenfold,
-    "cold": growth.cold_starts,
-}
 PEERS = ("numba", "niapy", "mealpy", "fireflyalgorithm", "evosax", "scipy")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, help="print these, and save nothing")
-    only = parser.parse_args().only
     common.set_up_jax()
+    from experiments.speed import fireflies, growth, others  # after it: evosax starts JAX
+
+    sections = {
+        "numba": fireflies.against_numba,
+        "packages": fireflies.against_packages,
+        "evosax": others.against_evosax,
+        "scipy": others.against_scipy,
+        "stragglers": growth.stragglers,
+        "growth": growth.tenfold,
+        "cold": growth.cold_starts,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=sections, help="print these, and save nothing")
+    only = parser.parse_args().only
     environment = common.environment(*PEERS)
     print(common.in_words(environment))
     rows = []
-    for section in only or SECTIONS:
-        for row in SECTIONS[section]():
+    for section in only or sections:
+        for row in sections[section]():
             rounded = {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()}
             print(f"{section}: {common.in_words(rounded)}", flush=True)
             rows.append({"section": section} | rounded)
