@@ -87,7 +87,7 @@ def draw(results: studies.Results, path: Path) -> None:
         ax.set(title=problem.partition("/")[2], xlabel="generations")
         ax.set(ylabel="mean log10 of best value" if in_decades else "mean best value")
         ax.spines[["top", "right"]].set_visible(False)
-    grid.flat[0].legend(frameon=False)
+    grid.flat[-1].legend(frameon=False)
     figure.savefig(path, dpi=100)
 
 
