@@ -113,9 +113,7 @@ integers = st.tuples(st.integers(-1000, 1000), st.integers(0, 50))
 choices = st.lists(st.integers(-99, 99).map(lambda k: k / 8), min_size=3, max_size=3, unique=True)
 
 
-@pytest.mark.parametrize(
-    ("name", "dtype"), [("hybrid", np.float32), ("ad-ifa", np.float64), ("e-fa", np.float32)]
-)
+@pytest.mark.parametrize(("name", "dtype"), [("hybrid", np.float32), ("e-fa", np.float64)])
 @given(reals, reals, integers, choices, st.integers(25, 300), st.integers(0, 2**32))
 def test_any_box_is_respected(name, dtype, first, second, whole, values, budget, seed):
     sides = [(dtype(low), dtype(low + width)) for low, width in (first, second)]

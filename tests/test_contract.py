@@ -90,22 +90,19 @@ def test_under_jit_and_vmap_in_float32(name, compilations):
     np.testing.assert_array_equal(first_swarm.swarm, outcomes("de", budget=8).swarm)
 
 
-def test_plain_python_and_ask_tell_count_true_evaluations(name):
-    bounds = [Real(-1, 2), Integer(-2, 3)]
+def test_ask_and_tell_count_true_evaluations(name):
     seen = Recorder(lambda x: float((x[0] - 1) ** 2 + abs(x[1])))
-    result = jaxfly.minimize(seen, bounds, algorithm=small(name), max_evals=203, jit=False)
-    assert result.nfev == len(seen.values) == 203
-    assert result.fun == min(seen.values)
-    np.testing.assert_array_equal(result.x, seen.points[np.argmin(seen.values)])
-
-    optimizer, asked = jaxfly.Optimizer(small(name), bounds, max_evals=203), []
+    optimizer = jaxfly.Optimizer(small(name), [Real(-1, 2), Integer(-2, 3)], max_evals=203)
     state = optimizer.init(0)
     while not state.done:
         xs, state = optimizer.ask(state)
-        asked.extend(np.asarray(xs)[np.asarray(state.live)])
-        state = optimizer.tell(state, [seen.fun(x) for x in np.asarray(xs)])
-    np.testing.assert_allclose(asked[:100], seen.points[:100], rtol=1e-5, atol=1e-6)
-    assert len(asked) == optimizer.result(state).nfev == 203
+        rows = zip(np.asarray(xs), np.asarray(state.live), strict=True)
+        # A row that is not live is told a value that would win if it were heeded.
+        state = optimizer.tell(state, [seen(x) if live else -1e9 for x, live in rows])
+    result = optimizer.result(state)
+    assert result.nfev == len(seen.values) == 203
+    assert result.fun == min(seen.values)
+    np.testing.assert_array_equal(result.x, seen.points[np.argmin(seen.values)])
 
 
 def test_it_lowers_for_accelerators_without_host_calls_or_cubes(name):

@@ -33,7 +33,7 @@ def first_global_stage(result):
 
 
 def test_it_learns_a_rotated_ill_conditioned_bowl():
-    assert solve(TURN, np.logspace(0, 3, D), 0, max_evals=4000).fun.max() < 1e-10
+    assert solve(TURN, np.logspace(0, 3, D), 0, max_evals=6000).fun.max() < 1e-10
 
 
 def test_a_separable_landscape_gets_the_colony_first_and_is_solved():

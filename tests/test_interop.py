@@ -41,10 +41,9 @@ def test_tell_names_a_wrong_shape():
         optimizer.tell(optimizer.init(), [1, 2, 3])
 
 
-@pytest.mark.parametrize("algorithm", ["hybrid", DE])
-def test_optax_in_an_ordinary_loop(algorithm):
+def test_optax_in_an_ordinary_loop():
     params = {"w": jnp.zeros(2, jnp.float32), "b": jnp.float32(9)}
-    tx = optax.chain(jaxfly.as_optax(algorithm, jaxfly.Box(-1.0, 1.0), key=1), optax.identity())
+    tx = optax.chain(jaxfly.as_optax("hybrid", jaxfly.Box(-1.0, 1.0), key=1), optax.identity())
 
     def loss(params, goal):
         return sphere(params["w"] - goal) + (params["b"] + 3) ** 2

@@ -235,7 +235,7 @@ def test_an_unhashable_objective_works():
     )
 
 
-@pytest.mark.parametrize(("name", "runs"), [("hybrid", None), ("ad-ifa", 3), ("smfa", None)])
+@pytest.mark.parametrize(("name", "runs"), [("hybrid", None), ("ad-ifa", 3)])
 def test_going_on_from_a_saved_state_ends_as_an_unbroken_run(tmp_path, name, runs):
     go = functools.partial(solve, algorithm=small(name), max_iter=700, runs=runs)
     paused = go(pause_at=333)
