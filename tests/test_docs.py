@@ -60,7 +60,10 @@ def test_a_docstrings_examples_run(example):
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    client = nbclient.NotebookClient(notebook, timeout=300)
+    # Its imitation of Output widgets can miss a cell's reply and then sit out the whole timeout.
+    client.comm_open_handlers.clear()
+    client.execute(cwd=str(tmp_path))
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
