@@ -19,7 +19,7 @@ from jaxfly._driver.saving import load_state, save_state
 from jaxfly._interop.optax import as_optax
 from jaxfly._interop.scipy import scipy_method
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ALGORITHMS",
