@@ -4,6 +4,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from pymoo.problems import get_problem
 
 from jaxfly import Choice, Integer, problems
 
@@ -22,8 +23,35 @@ def described(variable):
 
 
 def test_every_problem_has_a_reference():
-    assert sorted(problems.ids()) == sorted(entry["id"] for entry in REFERENCE)
-    assert len(REFERENCE) == 70
+    checked = [*(entry["id"] for entry in REFERENCE), *problems.ids("cec2006")]
+    assert sorted(problems.ids()) == sorted(checked)
+    assert len(checked) == 94
+
+
+@pytest.mark.parametrize("number", range(1, 25))
+def test_cec2006_equals_pymoos_at_random_points(number):
+    ours, theirs = problems.get(f"cec2006/g{number:02}"), get_problem(f"g{number}")
+    # pymoo moves a bound in by up to 1e-5 where the objective is undefined on it.
+    np.testing.assert_allclose(np.transpose(ours.bounds), [theirs.xl, theirs.xu], atol=1.1e-5)
+    points = np.random.default_rng(number).uniform(theirs.xl, theirs.xu, (50, ours.dim))
+    expected = theirs.evaluate(points, return_as_dictionary=True)
+    if number == 4:  # it lists each pair of limits the other way round
+        expected["G"] = expected["G"][:, [1, 0, 3, 2, 5, 4]]
+    if number == 11:  # it files the report's equality as an inequality
+        expected["H"] = expected.pop("G")
+    functions = {"F": ours.fun, "G": ours.constraints, "H": ours.equalities}
+    evaluate = jax.vmap(lambda x: {k: f(x).ravel() for k, f in functions.items() if f})
+    found = jax.jit(evaluate)(points)
+    assert found.keys() == {name for name, values in expected.items() if values.size}
+    for name, values in found.items():
+        np.testing.assert_allclose(values, expected[name], rtol=1e-9, atol=1e-9)
+    narrow = jax.eval_shape(evaluate, points.astype(np.float32))
+    assert {values.dtype.name for values in narrow.values()} == {"float32"}
+    if number != 20:  # which has no known feasible point
+        # Some of pymoo's optima meet the equalities exactly, and so cost a little more.
+        assert ours.fun(np.ravel(theirs.pareto_set())[: ours.dim]) == pytest.approx(
+            ours.f_opt, rel=6e-4
+        )
 
 
 @pytest.mark.parametrize("entry", REFERENCE, ids=lambda entry: entry["id"])

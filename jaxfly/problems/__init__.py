@@ -1,4 +1,4 @@
-"""The test problems of the four papers.
+"""The test problems of the four papers, and the constrained suite of CEC 2006.
 
 >>> problem = jaxfly.problems.get("wu2020/ackley", dim=4)
 >>> problem
@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxfly._core import checks
 from jaxfly.problems import _functions
 from jaxfly.problems._problem import Problem
-from jaxfly.problems._suites import ENTRIES
+from jaxfly.problems._suites import ENTRIES, SUITES
 
 __all__ = ["Problem", "get", "ids"]
 
@@ -22,8 +22,7 @@ def ids(suite: str | None = None) -> list[str]:
     """The ids of all problems, or of one suite such as `"wu2020"`."""
     if suite is None:
         return list(ENTRIES)
-    suites = dict.fromkeys(name.partition("/")[0] for name in ENTRIES)
-    prefix = checks.known_name("suite", suite, suites) + "/"
+    prefix = checks.known_name("suite", suite, SUITES) + "/"
     return [name for name in ENTRIES if name.startswith(prefix)]
 
 
@@ -52,6 +51,7 @@ def get(id: str, dim: int | None = None, *, instance: int = 0) -> Problem:
         fun,
         entry.bounds * (dim // len(entry.bounds)),
         constraints=entry.constraints,
+        equalities=entry.equalities,
         sense=entry.sense,
         f_opt=entry.f_opt + entry.f_opt_per_variable * dim,
         noisy=fun is _functions.quartic_noisy,

@@ -1,10 +1,13 @@
-"""The papers' suites: which function, on which box, with which optimum."""
+"""The suites: which function, on which box, with which optimum."""
 
 import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+import jax.numpy as jnp
+
 from jaxfly._core.variables import Choice, Integer, Real
+from jaxfly.problems import _cec2006 as cec
 from jaxfly.problems import _designs as design
 from jaxfly.problems import _functions as f
 from jaxfly.problems import _planar as planar
@@ -22,6 +25,7 @@ class Entry(NamedTuple):
     constraints: Callable[..., Any] | None = None
     sense: Literal["min", "max"] = "min"
     least_dim: int = 1
+    equalities: Callable[..., Any] | None = None
 
 
 def _square(reach: float) -> list[tuple[float, float]]:
@@ -184,6 +188,72 @@ _WANG = _by_function_name(
     _cube("F10", f.step_de_jong, 5.12, 20),
 )
 
+
+def _competition(
+    terms: Callable[..., cec.Terms], kinds: str, f_opt: float, *bounds: tuple[float, float]
+) -> Entry:
+    """`kinds` has `g` if there are limits and `h` if there are equalities."""
+
+    def part(index: int) -> Callable[..., Any]:
+        return lambda x: jnp.asarray(terms(jnp.asarray(x))[index])
+
+    return Entry(
+        terms.__name__,
+        part(0),
+        [(float(low), float(high)) for low, high in bounds],
+        f_opt,
+        constraints=part(1) if "g" in kinds else None,
+        equalities=part(2) if "h" in kinds else None,
+    )
+
+
+_CEC_2006 = (
+    _competition(cec.g01, "g", -15.0, *[(0, 1)] * 9, *[(0, 100)] * 3, (0, 1)),
+    _competition(cec.g02, "g", -0.8036191042, *[(0, 10)] * 20),
+    _competition(cec.g03, "h", -1.0005001, *[(0, 1)] * 10),
+    _competition(cec.g04, "g", -30665.5386717834, (78, 102), (33, 45), *[(27, 45)] * 3),
+    _competition(cec.g05, "gh", 5126.4967140071, *[(0, 1200)] * 2, *_square(0.55)),
+    _competition(cec.g06, "g", -6961.8138755802, (13, 100), (0, 100)),
+    _competition(cec.g07, "g", 24.3062090681, *[(-10, 10)] * 10),
+    _competition(cec.g08, "g", -0.0958250415, *[(0, 10)] * 2),
+    _competition(cec.g09, "g", 680.6300573745, *[(-10, 10)] * 7),
+    _competition(
+        cec.g10, "g", 7049.2480205286, (100, 10000), *[(1000, 10000)] * 2, *[(10, 1000)] * 5
+    ),
+    _competition(cec.g11, "h", 0.7499, *_square(1)),
+    _competition(cec.g12, "g", -1.0, *[(0, 10)] * 3),
+    _competition(cec.g13, "h", 0.053941514, *_square(2.3), *[(-3.2, 3.2)] * 3),
+    _competition(cec.g14, "h", -47.7648884595, *[(0, 10)] * 10),
+    _competition(cec.g15, "h", 961.7150222899, *[(0, 10)] * 3),
+    _competition(
+        *(cec.g16, "g", -1.9051552586),
+        *[(704.4148, 906.3855), (68.6, 288.88), (0, 134.75), (193, 287.0966), (25, 84.1988)],
+    ),
+    _competition(
+        *(cec.g17, "h", 8853.5396748064),
+        *[(0, 400), (0, 1000), (340, 420), (340, 420), (-1000, 1000), (0, 0.5236)],
+    ),
+    _competition(cec.g18, "g", -0.8660254038, *[(-10, 10)] * 8, (0, 20)),
+    _competition(cec.g19, "g", 32.6555929502, *[(0, 10)] * 15),
+    _competition(cec.g20, "gh", 0.2049794002, *[(0, 10)] * 24),
+    _competition(
+        *(cec.g21, "gh", 193.72451007),
+        *[(0, 1000), (0, 40), (0, 40), (100, 300), (6.3, 6.7), (5.9, 6.4), (4.5, 6.25)],
+    ),
+    _competition(
+        *(cec.g22, "gh", 236.430975504),
+        *[(0, 20000), *[(0, 1e6)] * 3, *[(0, 4e7)] * 3, (100, 299.99), (100, 399.99)],
+        *[(100.01, 300), (100, 400), (100, 600), *[(0, 500)] * 3, (0.01, 300), (0.01, 400)],
+        *[(-4.7, 6.25)] * 5,
+    ),
+    _competition(
+        *(cec.g23, "gh", -400.0551),
+        *[(0, high) for high in (300, 300, 100, 200, 100, 300, 100, 200)],
+        (0.01, 0.03),
+    ),
+    _competition(cec.g24, "g", -5.5080132716, (0, 3), (0, 4)),
+)
+
 ENTRIES = {
     f"{suite}/{name}": entry
     for suite, entries in {
@@ -192,6 +262,8 @@ ENTRIES = {
         "brajevic2015": _BRAJEVIC,
         "huang2018": _HUANG,
         "wang2014": _WANG,
+        "cec2006": {entry.paper_id: entry for entry in _CEC_2006},
     }.items()
     for name, entry in entries.items()
 }
+SUITES = tuple(dict.fromkeys(name.partition("/")[0] for name in ENTRIES))

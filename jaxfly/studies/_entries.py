@@ -11,11 +11,9 @@ from jaxfly._algorithms import RECIPES
 from jaxfly._core import checks
 from jaxfly.parts import Algorithm
 from jaxfly.problems import Problem
-from jaxfly.problems._suites import ENTRIES
+from jaxfly.problems._suites import ENTRIES, SUITES
 from jaxfly.studies import _plugins
 from jaxfly.studies._document import Place
-
-_SUITES = list(dict.fromkeys(name.partition("/")[0] for name in ENTRIES))
 
 
 class NamedAlgorithm(NamedTuple):
@@ -29,8 +27,8 @@ def problems_named(
 ) -> Iterator[tuple[Problem, dict[str, Any]]]:
     """The problems that `name` stands for. One whose size is fixed keeps it, whatever `dims`."""
     if not _plugins.is_reference(name):
-        known = checks.known_name("problem", name, [*ENTRIES, *_SUITES])
-        for id in problems.ids(known) if known in _SUITES else [known]:
+        known = checks.known_name("problem", name, [*ENTRIES, *SUITES])
+        for id in problems.ids(known) if known in SUITES else [known]:
             sizes = dims if dims and ENTRIES[id].usual_dim else [None]
             yield from ((problems.get(id, dim), {}) for dim in sizes)
         return
