@@ -22,6 +22,7 @@ docs: $(VENV)/.with-dev
 benchmarks: $(VENV)/.with-peers
 	$(BIN)/python -m experiments.speed
 	$(BIN)/python -m experiments.bbob
+	$(BIN)/python -m experiments.cec2006
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxfly needs Python 3.11 or newer: make PYTHON=python3.11")'

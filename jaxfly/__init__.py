@@ -6,6 +6,7 @@ from jaxfly._algorithms.baselines import bbo, de, pso
 from jaxfly._algorithms.brajevic2015 import e_fa
 from jaxfly._algorithms.huang2018 import cfa, nafa, safa, sfa, smfa, vssfa, wssfa
 from jaxfly._algorithms.hybrid import hybrid
+from jaxfly._algorithms.sqp import sqp
 from jaxfly._algorithms.wang2014 import ifa
 from jaxfly._algorithms.wu2020 import ad_ifa, fa, lf_fa, ls_lf_fa
 from jaxfly._core.variables import Box, Choice, Integer, Real
@@ -57,6 +58,7 @@ __all__ = [
     "scipy_method",
     "sfa",
     "smfa",
+    "sqp",
     "use_all_cores",
     "vssfa",
     "wssfa",

@@ -6,6 +6,12 @@ import jaxfly
 from jaxfly import parts
 
 BOX = [(-5.0, 5.0)] * 3
+HS71 = {  # Hock and Schittkowski's problem 71, whose optimum is 17.0140173
+    "fun": lambda x: x[0] * x[3] * x[:3].sum() + x[2],
+    "bounds": [(1.0, 5.0)] * 4,
+    "constraints": lambda x: 25 - x.prod(),
+    "equalities": lambda x: x @ x - 40,
+}
 
 
 def sphere(x):

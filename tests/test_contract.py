@@ -69,10 +69,11 @@ def test_under_jit_and_vmap_in_float32(name, compilations):
     result = outcomes(name)
     assert result.x.dtype == result.swarm.dtype == result.fun.dtype == f32
     assert all(is_valid(x) for x in [*result.x, *result.swarm.reshape(-1, 6)])
-    assert result.nfev.tolist() == [BUDGET] * len(MODES)
+    spent = (result.nfev < BUDGET) if name == "sqp" else (result.nfev == BUDGET)
+    assert spent.all()
     assert result.success.tolist() == [True, True, False, True, True, False]
     assert result.status[[BOWL, FLAT, ALL_NAN, INFEASIBLE]].tolist() == [
-        *[Status.MAX_EVALS] * 2,
+        *[Status.FINISHED if name == "sqp" else Status.MAX_EVALS] * 2,
         *[Status.NOTHING_FINITE, Status.INFEASIBLE],
     ]
     for mode in (BOWL, HALF_NAN, NAN_CONSTRAINT, INFEASIBLE):
@@ -100,7 +101,8 @@ def test_ask_and_tell_count_true_evaluations(name):
         # A row that is not live is told a value that would win if it were heeded.
         state = optimizer.tell(state, [seen(x) if live else -1e9 for x, live in rows])
     result = optimizer.result(state)
-    assert result.nfev == len(seen.values) == 203
+    assert result.nfev == len(seen.values)
+    assert result.nfev == 203 or (name == "sqp" and result.status == Status.FINISHED)
     assert result.fun == min(seen.values)
     np.testing.assert_array_equal(result.x, seen.points[np.argmin(seen.values)])
 

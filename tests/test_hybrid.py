@@ -5,7 +5,9 @@ import pytest
 from scipy.stats import ortho_group
 
 import jaxfly
-from jaxfly._algorithms.hybrid import stages
+from jaxfly import Choice, Integer, Real
+from jaxfly._algorithms.hybrid import memory as stages
+from tests.helpers import HS71, Recorder
 
 D = 6
 TURN = ortho_group.rvs(D, random_state=0)
@@ -27,7 +29,7 @@ def solve(turn, stretch, ripple, unit=1.0, scale=1.0, shift=0.0, max_evals=18_00
 
 def first_global_stage(result):
     return [
-        next(stage for stage in run if stage > stages.SCOUT)
+        next(stage for stage in run if stage in (stages.WIDE, stages.COLONY))
         for run in result.history.info["stage"].tolist()
     ]
 
@@ -48,13 +50,11 @@ def test_a_rotated_rugged_landscape_gets_the_wide_cloud_first():
     assert np.median(result.fun) < 2.5
 
 
-def test_units_scale_and_shift_do_not_matter():
+def test_units_and_scale_do_not_matter():
     plain, units = solve(TURN, 1, 10), 2.0 ** np.array([-30, 0, 66, 3, -7, 20])
     np.testing.assert_array_equal(
         solve(TURN, 1, 10, unit=units, scale=2.0**-40).x / units[None], plain.x
     )
-    early = solve(TURN, 1, 10, max_evals=500)  # before the shift's rounding can tie two values
-    np.testing.assert_array_equal(solve(TURN, 1, 10, shift=-1000.0, max_evals=500).x, early.x)
 
 
 def test_a_nearly_perfect_x0_is_polished():
@@ -86,3 +86,77 @@ def test_it_converges_in_float32_with_one_variable_or_a_diagonal(d):
             lambda x: jnp.sum(weights * (x - 0.3) ** 2), [(-1, 1)] * d, max_evals=40_000
         )
     assert result.fun < 1e-7
+
+
+def test_a_large_shift_does_not_matter():
+    assert solve(TURN, np.logspace(0, 1, D), 0, shift=1e6, max_evals=2000).fun.max() < 1e6 + 1e-8
+
+
+def test_a_smooth_bowl_takes_a_few_hundred_evaluations():
+    assert solve(TURN, np.logspace(0, 2, D), 0, max_evals=300).fun.max() < 1e-10
+
+
+def test_it_follows_a_curved_equality_beside_an_integer_in_float32():
+    with jax.enable_x64(False):
+        result = jaxfly.minimize(**HS71 | {"bounds": [Integer(1, 5), *[Real(1, 5)] * 3]}, runs=10)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, 17.014, atol=2e-3)
+
+
+def test_without_descents_the_global_stages_follow_an_equality():
+    """An Optimizer that is not told of the constraints shows only their total."""
+    optimizer = jaxfly.Optimizer("hybrid", HS71["bounds"], max_evals=20_000)
+
+    def step(state):
+        xs, state = optimizer.ask(state)
+        told = (jax.vmap(HS71[name])(xs) for name in ("fun", "constraints", "equalities"))
+        return optimizer.tell(state, *told)
+
+    def search(key):
+        end = jax.lax.while_loop(lambda state: ~state.done, step, optimizer.init(key))
+        return optimizer.result(end)
+
+    result = jax.jit(lambda keys: jax.lax.map(search, keys))(np.arange(10))
+    assert result.success.all()
+    assert np.median(result.fun) < 1.01 * 17.014
+
+
+def kinked_or_smooth(x, kinked):
+    valley = jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    return jnp.where(kinked, jnp.abs(x - 1).sum(), valley)
+
+
+@pytest.mark.parametrize(
+    ("kinked", "x0"), [(False, np.zeros(3)), (True, np.zeros(3)), (True, None)]
+)
+def test_a_huge_box(kinked, x0):
+    box = [(-1e20, 1e20)] * 3
+    result = jaxfly.minimize(kinked_or_smooth, box, args=kinked, x0=x0, runs=6)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+def test_a_small_discrete_space_is_enumerated_once():
+    seen = Recorder(lambda x: np.sin(x @ x))
+    bounds = [Integer(-3, 3), Choice([0.5, 2.0, 9.0]), Real(4, 4), Integer(10, 14)]
+    result = jaxfly.minimize(seen, bounds, jit=False)
+    points = [tuple(point) for point in seen.points]
+    first, later = points[: len(result.swarm)], points[len(result.swarm) :]
+    assert len(set(first)) + len(later) == len(set(points)) == 7 * 3 * 5
+    assert (result.status, result.nfev) == (jaxfly.Status.FINISHED, len(points))
+    assert result.fun == min(seen.values)
+
+
+def test_under_noise_it_recommends_a_point_and_reports_an_unbiased_mean():
+    def go(**options):
+        result = jaxfly.maximize(measure, [(-5, 5)] * 10, noisy=True, runs=12, **options)
+        truth = -np.sum((result.x - 1) ** 2, axis=1)
+        errors = (result.fun - truth) * np.sqrt(result.state.averaged) / 0.1
+        assert np.abs(errors).max() < 4  # in standard errors
+        assert abs(errors.mean()) < 3 / np.sqrt(len(errors))
+        return truth
+
+    def measure(x, *, key):
+        return 0.1 * jax.random.normal(key) - jnp.sum((x - 1) ** 2)
+
+    assert go(max_evals=20_000).min() > -0.005
+    assert go(max_evals=20_000, pause_at=500).min() > -1

@@ -131,6 +131,11 @@ def test_both_styles_of_scipy_callback():
     )
 
 
+def test_scipys_tol_does_not_end_the_default_search():
+    found = scipy_minimize(tol=1e9, options={"algorithm": "hybrid", "maxfev": 1500})
+    assert (found.nfev, found.fun < 1e-12) == (1500, True)
+
+
 def test_scipy_tol_and_mistakes():
     assert scipy_minimize(tol=1e9).nit == 100
     with pytest.warns(optimize.OptimizeWarning, match="Did you mean 'maxiter'"):

@@ -21,7 +21,7 @@ import jaxfly
 from jaxfly import cli, studies
 from jaxfly.studies import _study
 
-FORMAT_1 = Path(__file__).parent / "data/format1"
+FORMAT_1, FORMAT_2 = (Path(__file__).parent / f"data/format{k}" for k in (1, 2))
 SETTINGS = {
     "problems": ["wu2020/booth"],
     "algorithms": ["de"],
@@ -117,15 +117,18 @@ def test_another_study_a_second_process_and_a_foreign_folder_are_refused(tmp_pat
     assert contents(tmp_path) == before
 
 
-def test_a_folder_of_format_1_opens_whole():
-    results = studies.load(FORMAT_1 / "results")
-    with (FORMAT_1 / "results/runs.csv").open(newline="") as file:
+@pytest.mark.parametrize(
+    ("stored", "shape"), [(FORMAT_1, (3, 1, (5, 6, 2))), (FORMAT_2, (1, 1, (5, 6, 2)))]
+)
+def test_a_stored_folder_opens_whole(stored, shape):
+    results = studies.load(stored / "results")
+    with (stored / "results/runs.csv").open(newline="") as file:
         assert [{k: str(v) for k, v in row.items()} for row in results.rows()] == list(
             csv.DictReader(file)
         )
-    cell = results.cell("wu2020/booth", "de")
+    cell = results.cells[0]
     np.testing.assert_array_equal(cell.history.fun[:, -1], cell.fun)
-    assert (len(results.cells), results.unfinished, cell.swarm.shape) == (3, 1, (5, 6, 2))
+    assert (len(results.cells), results.unfinished, cell.swarm.shape) == shape
 
 
 def test_a_folder_of_format_1_resumes_from_its_checkpoint(tmp_path):
@@ -133,6 +136,18 @@ def test_a_folder_of_format_1_resumes_from_its_checkpoint(tmp_path):
     assert list(folder.rglob("*checkpoint*"))
     results = studies.run(studies.read(FORMAT_1 / "study.toml"), folder)
     assert (results.unfinished, results.cells[-1].nit.tolist()) == (0, [40] * 5)
+    assert [cell.versions for cell in results.cells] == [
+        *[("0.1.0",)] * 3,
+        ("0.1.0", jaxfly.__version__),
+    ]
+    studies.report(results, folder)
+    assert f"jaxfly 0.1.0, then {jaxfly.__version__}" in (folder / "report.html").read_text("utf-8")
+
+
+def test_a_folder_of_format_2_resumes_hybrid_with_its_constraints(tmp_path):
+    folder = shutil.copytree(FORMAT_2 / "results", tmp_path / "results")
+    cell = studies.run(studies.read(FORMAT_2 / "study.toml"), folder).cell("cec2006/g11", "hybrid")
+    np.testing.assert_allclose(cell.fun, 0.7499, atol=1e-6)
 
 
 def bench(tmp_path, *arguments):

@@ -13,7 +13,7 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @contextlib.contextmanager
@@ -56,8 +56,8 @@ def read_arrays(path: PathLike, kind: str, content: bytes | None = None) -> dict
 def check_format(path: PathLike, kind: str, found: Any, version: Any) -> None:
     if found != kind:
         raise ValueError(f"{path} is not a {kind} file.")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version}, and this jaxfly reads {FORMAT_VERSION}. "
-            "Upgrade jaxfly."
+            f"{path} has format version {version}, and this jaxfly reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxfly."
         )

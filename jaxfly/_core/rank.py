@@ -51,6 +51,11 @@ def as_brightness(value: Array, violation: Array, penalty: Array | None) -> Scor
     return score.replace(value=jnp.where(score.violation == jnp.inf, jnp.inf, score.value))
 
 
+def allowing(score: Score, allowance: Array) -> Score:
+    """With violations up to `allowance` forgiven: the epsilon level of Takahama & Sakai 2006."""
+    return score.replace(violation=jnp.where(score.violation <= allowance, 0, score.violation))
+
+
 def brighter(a: Score, b: Score) -> Array:
     """Whether `a` is strictly better than `b`, elementwise."""
     return (a.violation < b.violation) | ((a.violation == b.violation) & (a.value < b.value))

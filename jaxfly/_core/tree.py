@@ -38,6 +38,18 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A matrix product in full precision, which is not an accelerator's default.
+
+    With a vector it is written as a sum, which XLA fuses; a batch of small products it does not.
+    """
+    if b.ndim == 1:
+        return jnp.sum(a * (b if a.ndim == 1 else b[None]), axis=-1)
+    if a.ndim == 1:
+        return jnp.sum(a[:, None] * b, axis=0)
+    return jnp.matmul(a, b, precision="highest")
+
+
 def select(mask: ArrayLike, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two pytrees, with the mask on each leaf's leading axes."""
 
@@ -49,13 +61,14 @@ def select(mask: ArrayLike, chosen: T, otherwise: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(flag: jax.Array) -> jax.Array:
-    return flag
+def _poll(flag: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether any lane raises the flag and, given that one does, whether this lane does."""
+    return flag, jnp.ones_like(flag)
 
 
-@_in_any_lane.def_vmap
-def _(lanes: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_lane(jnp.any(flags)), False
+@_poll.def_vmap
+def _(lanes: int, batched: list[bool], flags: jax.Array) -> tuple[Any, tuple[bool, bool]]:
+    return (_poll(jnp.any(flags))[0], flags), (False, True)
 
 
 def when(needed: ArrayLike, change: Callable[[T], T], value: T) -> T:
@@ -66,9 +79,14 @@ def when(needed: ArrayLike, change: Callable[[T], T], value: T) -> T:
     """
     if isinstance(needed, bool):
         return change(value) if needed else value
-    compute = jax.jit(lambda value: select(needed, change(value), value))
+    compute = jax.jit(change)
 
     def skip_if_unneeded(value: T) -> T:
-        return lax.cond(_in_any_lane(jnp.asarray(needed)), compute, lambda same: same, value)
+        def masked(value: T) -> T:
+            return select(_poll(needed)[1], compute(value), value)
 
-    return lax.platform_dependent(value, cpu=skip_if_unneeded, default=compute)
+        return lax.cond(_poll(needed)[0], masked, lambda same: same, value)
+
+    return lax.platform_dependent(
+        value, cpu=skip_if_unneeded, default=lambda value: select(needed, compute(value), value)
+    )

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     NOTHING_FINITE = 5
     INFEASIBLE = 6
+    FINISHED = 7
 
 
 class Limits(Node):

@@ -16,7 +16,7 @@ GENERATIONS_PER_CHECK = 16
 def start(search: Search, objective: Objective, key: Array, x0: Array | None) -> State:
     first = search.first_swarm(key, x0)
     outputs = objective.in_jax(search.points(first), search.noise_keys(key, None))
-    return search.begin(key, first, outputs)
+    return search.begin(key, first, outputs, 0 if x0 is None else len(x0))
 
 
 def generation(search: Search, objective: Objective, state: State) -> State:

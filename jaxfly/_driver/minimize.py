@@ -10,12 +10,11 @@ import numpy as np
 
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
-from jaxfly._core.tree import PyTree, is_traced
+from jaxfly._core.tree import PyTree, is_traced, take
 from jaxfly._driver import programs, run, tiles
 from jaxfly._driver.history import Record, as_record
 from jaxfly._driver.keys import key_words
 from jaxfly._driver.objective import Function, Objective
-from jaxfly._driver.optimizer import blank_states
 from jaxfly._driver.plain import InPython
 from jaxfly._driver.result import Result
 from jaxfly._driver.saving import SavedState, restore
@@ -73,7 +72,8 @@ def _optimize(
         penalty: By default Deb's rules rank points. With a number, the swarm follows
             `fun + penalty * violation`; `inf` ties all infeasible points in last place.
             The answer is the best feasible point either way.
-        x0: One point, or several along a leading axis, placed in the first swarm.
+        x0: One point, or several along a leading axis, placed in the first swarm. `hybrid` and
+            `sqp` set out from the best of them, with steps at its scale.
         max_evals: The most evaluations per run. With no budget given it is 2,000 per variable,
             but at least 10,000 and ten swarms, and otherwise at most 200,000.
         max_iter: The most generations. Schedules are spread over the budget.
@@ -89,7 +89,8 @@ def _optimize(
         pause_at: Return after this generation, leaving the budget and its schedules as they are.
         state: A result's `state`, or one from `load_state`, to go on from. With the same
             arguments, the end is that of an unbroken run. `key` and `x0` are then not used.
-        noisy: Call `fun(x, *args, key=key)`, with a fresh key for each evaluation.
+        noisy: Call `fun(x, *args, key=key)`, with a fresh key for each evaluation. `hybrid`
+            then recommends a point, and reports the mean of fresh values there.
         batched: The functions take many points along a leading axis and return a row for each.
         jit: With `False`, they may be any Python functions, and are called with NumPy arrays.
 
@@ -106,6 +107,7 @@ def _optimize(
         algorithm,
         make_space(bounds),
         sign=sign,
+        noisy=noisy,
         penalty=penalty,
         equality_tol=equality_tol,
         max_evals=max_evals,
@@ -141,11 +143,8 @@ def _optimize(
     elif is_traced((search, objective, start, state)):
         raise ValueError("jit=False cannot run inside jit or vmap; use jaxfly.Optimizer instead.")
     if state is not None:
-        if jit:
-            template = tiles.start_all.eval_shape(search, objective, *start)
-        else:
-            template = blank_states(search, count)
-        states = run.reopen(search, restore(state, template, add_run_axis=single))
+        states = restore(search, state, () if single else (count,))
+        states = run.reopen(search, take(states, None) if single else states)
 
     if not jit:
         in_python = InPython(search, objective, record)

@@ -25,6 +25,11 @@ class Outputs(Node):
     constraints: Array | None = None
     equalities: Array | None = None
 
+    @property
+    def count(self) -> int:
+        """How many constraints a point has, equalities included."""
+        return sum(c.shape[-1] for c in (self.constraints, self.equalities) if c is not None)
+
 
 class _Same:
     """Lets `jit` tell functions apart by identity, even unhashable ones."""

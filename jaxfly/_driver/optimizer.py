@@ -1,5 +1,6 @@
 """Ask and tell: the same search with the loop in the user's hands."""
 
+import functools
 from typing import Any, Literal
 
 import jax
@@ -40,8 +41,10 @@ class Optimizer:
     """A search whose loop you own. Its methods are pure and work under `jit`, `scan` and `vmap`.
 
     The arguments are those of `minimize`, and so is the result for one key. `sense="max"`
-    maximises. Each `ask` gives `pop_size` points. Algorithms that evaluate after every move need
-    several batches per generation, and only the rows marked in `state.live` count.
+    maximises. Each `ask` gives `pop_size` points, of which only those marked in `state.live` count.
+
+    With constraints, set `n_constraints` to their number, equalities included. A state's shape is
+    fixed before the first `tell`, so without it `hybrid` and `sqp` see only the total violation.
 
     Examples:
         >>> opt = jaxfly.Optimizer("de", [(-5, 5)] * 2, max_evals=3000)
@@ -66,11 +69,15 @@ class Optimizer:
         equality_tol: float = 1e-4,
         penalty: float | None = None,
         sense: Literal["min", "max"] = "min",
+        noisy: bool = False,
+        n_constraints: int = 0,
     ) -> None:
+        self._shown = checks.count("n_constraints", n_constraints, 0)
         self._search = make_search(
             algorithm,
             make_space(bounds),
             sign=1 if checks.known_name("sense", sense, ("min", "max")) == "min" else -1,
+            noisy=noisy,
             penalty=penalty,
             equality_tol=equality_tol,
             max_evals=max_evals,
@@ -83,11 +90,11 @@ class Optimizer:
 
     def init(self, key: Array | int = 0, x0: PyTree = None) -> OptimizerState:
         """A run that waits for its first swarm, which holds `x0` if given."""
-        return init(self._search, key_words(key), starting_points(self._search, x0))
+        return init(self._search, key_words(key), starting_points(self._search, x0), self._shown)
 
     def resume(self, state: State | SavedState) -> OptimizerState:
         """A run that goes on from a result's `state`, or from `load_state`."""
-        return _resume(self._search, restore(state, _template(self._search)))
+        return _resume(self._search, restore(self._search, state))
 
     def ask(self, state: OptimizerState) -> tuple[PyTree, OptimizerState]:
         """The points to evaluate, along a leading axis. Asking again gives the same points."""
@@ -113,30 +120,34 @@ class Optimizer:
             None if constraints is None else rows("constraints", constraints),
             None if equalities is None else rows("equalities", equalities),
         )
+        if self._shown not in (0, outputs.count):
+            raise ValueError(
+                f"n_constraints={self._shown}, but tell got {outputs.count} values for each point "
+                "in constraints and equalities together."
+            )
         return tell(self._search, state, outputs)
 
     def result(self, state: OptimizerState) -> Result:
         """The best point so far."""
         return _result(self._search, state.run)
 
-    def tree_flatten(self) -> tuple[tuple[Search], None]:
-        return (self._search,), None
+    def tree_flatten(self) -> tuple[tuple[Search], int]:
+        return (self._search,), self._shown
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Search]) -> "Optimizer":
+    def tree_unflatten(cls, shown: int, children: tuple[Search]) -> "Optimizer":
         optimizer = object.__new__(cls)
-        (optimizer._search,) = children
+        (optimizer._search,), optimizer._shown = children, shown
         return optimizer
 
 
-@jax.jit
-def init(search: Search, key: Array, x0: Array | None) -> OptimizerState:
+@functools.partial(jax.jit, static_argnames="shown")
+def init(search: Search, key: Array, x0: Array | None, shown: int = 0) -> OptimizerState:
     key = key_of_run(key, 0)
     first = search.first_swarm(key, x0)
-    unseen = search.begin(key, first, Outputs(jnp.full(len(first.x), jnp.nan, float)))
-    unseen = unseen.replace(nfev=jnp.int32(0), status=jnp.int32(0))
-    # The note is a placeholder, so that the state has one structure from the start.
-    return OptimizerState(unseen, first.replace(note=search.propose(unseen).note))
+    unseen = search.unstarted(key, first, 0 if x0 is None else len(x0), shown, float)
+    # Later batches' other fields are placeholders, so that the state has one structure.
+    return OptimizerState(unseen, search.propose(unseen).replace(x=first.x, live=first.live))
 
 
 @jax.jit
@@ -144,7 +155,9 @@ def tell(search: Search, state: OptimizerState, outputs: Outputs) -> OptimizerSt
     outputs = outputs.replace(values=outputs.values.astype(float))
     run = lax.cond(
         state.run.nfev == 0,
-        lambda: search.begin(state.run.key, state.batch, outputs),
+        lambda: search.begin(
+            state.run.key, state.batch, outputs, state.run.starts, state.run.shown.shape[-1]
+        ),
         lambda: search.absorb(state.run, state.batch, outputs),
     )
     run = select(state.done, state.run, run)
@@ -155,22 +168,9 @@ def tell(search: Search, state: OptimizerState, outputs: Outputs) -> OptimizerSt
 def _resume(search: Search, run: State) -> OptimizerState:
     checked = search.check(run)
     batch = search.propose(checked)
-    first = search.first_swarm(run.key, search.algorithm.swarm(run.memory).x).replace(
-        note=batch.note
-    )
+    first = batch.replace(x=search.algorithm.swarm(run.memory).x, live=jnp.ones_like(batch.live))
     return select(run.nfev == 0, OptimizerState(run, first), OptimizerState(checked, batch))
 
 
 _points = jax.jit(Search.points)
 _result = jax.jit(result_of)
-
-
-def _template(search: Search) -> State:
-    return init.eval_shape(search, key_words(0), None).run
-
-
-def blank_states(search: Search, runs: int) -> State:
-    """The shapes and dtypes of `runs` states whose objective is not traced."""
-    return jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct((runs, *leaf.shape), leaf.dtype), _template(search)
-    )

@@ -33,9 +33,9 @@ def _first(search: Search, key: Array, x0: Array | None, runs: Array) -> tuple[A
 
 
 @program()
-@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
-def _begin(search: Search, key: Array, first: Proposal, outputs: Outputs) -> State:
-    return search.begin(key, first, outputs)
+@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, None))
+def _begin(search: Search, key: Array, first: Proposal, outputs: Outputs, starts: int) -> State:
+    return search.begin(key, first, outputs, starts)
 
 
 @program()
@@ -70,7 +70,9 @@ class InPython:
 
     def start(self, key: Array, x0: Array | None, runs: Array) -> State:
         keys, batch = _first(self.search, key, x0, runs)
-        return _begin(self.search, keys, batch[0], self._evaluate(batch))
+        return _begin(
+            self.search, keys, batch[0], self._evaluate(batch), 0 if x0 is None else len(x0)
+        )
 
     def __call__(
         self, states: State, generation: int, marks: np.ndarray

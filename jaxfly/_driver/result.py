@@ -20,6 +20,7 @@ _MESSAGES = {
     Status.STALLED: "The best value stalled.",
     Status.NOTHING_FINITE: "No point gave a finite objective and constraints free of NaN.",
     Status.INFEASIBLE: "No feasible point was found; x is the least violating one.",
+    Status.FINISHED: "The algorithm has nothing more to try.",
 }
 
 
@@ -27,8 +28,9 @@ class Result(Node):
     """The outcome of a search: a pytree, with a leading axis on every field if `runs` was given.
 
     Attributes:
-        x: The best point ever evaluated, in the structure of `bounds`.
-        fun: The plain objective there.
+        x: The best point ever evaluated, in the structure of `bounds`; under noise, the point
+            that `hybrid` recommends.
+        fun: The plain objective there; for a recommended point, its mean.
         maxcv: Its largest constraint violation, counting equalities beyond their tolerance.
         nfev: Evaluations made, the first swarm's included.
         nit: Generations made, not counting the first swarm.

@@ -1,5 +1,6 @@
 """A state as named arrays, on disk and back."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 
 from jaxfly._core import files
 from jaxfly._core.tree import is_traced
-from jaxfly._driver.search import State
+from jaxfly._driver.migration import migrated
+from jaxfly._driver.search import Search, State
 
 _KIND = "jaxfly state"
 SavedState = dict[str, Any]
@@ -33,25 +35,37 @@ def named_arrays(state: State) -> SavedState:
     }
 
 
-def restore(saved: State | SavedState, template: State, *, add_run_axis: bool = False) -> State:
-    """`saved` in the structure of `template`, whose leaves give the shapes and dtypes expected."""
+def restore(search: Search, saved: State | SavedState, runs: tuple[int, ...] = ()) -> State:
+    """`saved` as a state of this search, whose leaves must have the leading shape `runs`."""
     if not isinstance(saved, State | dict):
         raise TypeError(
             f"state must be a result's .state or come from load_state, got {type(saved)}."
         )
     found = named_arrays(saved) if isinstance(saved, State) else saved
+    # These two follow from the user's functions, which need not be traceable.
+    shown = np.shape(found["shown"])[-1] if "shown" in found else 0
+    dtype = jnp.result_type(found.get("best.fun", float))
+    template = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(runs + leaf.shape, leaf.dtype),
+        _unstarted.eval_shape(search, shown, dtype),
+    )
     wanted = named_arrays(template)
+    found = migrated(found, wanted)
     mend = "Go on with the algorithm, bounds, runs and precision that made it."
     if found.keys() != wanted.keys():
         raise ValueError(f"state was made by another algorithm. {mend}")
     xp = jnp if is_traced(found) else np
-    leaves = []
-    for name, expected in wanted.items():
-        leaf = xp.asarray(found[name])[None] if add_run_axis else xp.asarray(found[name])
+    leaves = [xp.asarray(found[name]) for name in wanted]
+    for leaf, (name, expected) in zip(leaves, wanted.items(), strict=True):
         if (leaf.shape, leaf.dtype) != (expected.shape, expected.dtype):
             raise ValueError(
-                f"state.{name} is {leaf.dtype}{list(leaf.shape[add_run_axis:])}, but this search "
-                f"needs {expected.dtype}{list(expected.shape[add_run_axis:])}. {mend}"
+                f"state.{name} is {leaf.dtype}{list(leaf.shape)}, but this search "
+                f"needs {expected.dtype}{list(expected.shape)}. {mend}"
             )
-        leaves.append(leaf)
     return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _unstarted(search: Search, shown: int, dtype: np.dtype) -> State:
+    key = jnp.zeros(2, jnp.uint32)
+    return search.unstarted(key, search.first_swarm(key, None), 0, shown, dtype)

@@ -14,7 +14,7 @@ from jaxfly._core.space import Space
 from jaxfly._core.tree import Node, PyTree, is_traced, select, static, take
 from jaxfly._driver.limits import Limits, Status, make_limits
 from jaxfly._driver.objective import Outputs
-from jaxfly.parts import Algorithm, Context, Proposal, random
+from jaxfly.parts import Algorithm, Constraints, Context, Proposal, random
 
 
 class Point(Node):
@@ -37,6 +37,9 @@ class State(Node):
     best: Point
     gained_to: Score
     gained_at: Array
+    starts: Array  # rows of the first swarm that came from x0
+    averaged: Array  # values in the mean that `best` holds, or 0 if it is the lowest seen
+    shown: Array  # empty, of shape (0, m): the algorithm is shown m constraints
     memory: PyTree
 
     @property
@@ -53,6 +56,7 @@ class Search(Node):
     penalty: Array | None
     equality_tol: Array
     sign: int = static()
+    noisy: bool = static()
 
     def first_swarm(self, key: Array, x0: Array | None) -> Proposal:
         """Depends on the algorithm only through its size, so that comparisons start level."""
@@ -60,17 +64,44 @@ class Search(Node):
         x = random.in_box(self._key(key, 0, 0, _PROPOSE), space.lower, space.upper, n)
         return Proposal.whole(self._place(x if x0 is None else x.at[: len(x0)].set(x0)))
 
-    def begin(self, key: Array, first: Proposal, outputs: Outputs) -> State:
-        """The state after evaluating the first swarm."""
+    def begin(
+        self, key: Array, first: Proposal, outputs: Outputs, starts: Any, shown: int | None = None
+    ) -> State:
+        """The state after evaluating the first swarm, of which `starts` rows came from `x0`."""
         dtype = jnp.promote_types(outputs.values.dtype, self.space.dtype)
         points, brightness = self._judge(first, outputs, dtype)
         best = take(points, rank.brightest(points.score))
         zero, nfev = jnp.int32(0), jnp.int32(len(first.x))
-        context = self._context(zero, 0, zero)
+        shown = outputs.count if shown is None else shown
+        shown = shown if self.algorithm.sees_constraints and self.penalty is None else 0
+        starts = jnp.asarray(starts, jnp.int32)
+        context = self._context(zero, 0, zero).replace(
+            constraints=self._constraints(outputs, shown), starts=starts
+        )
         memory = self.algorithm.init(
             self._key(key, 0, 0, _UPDATE), Swarm(first.x, brightness), context
         )
-        return self.check(State(key, zero, zero, nfev, zero, best, best.score, zero, memory))
+        state = State(
+            key=key,
+            nit=zero,
+            step=zero,
+            nfev=nfev,
+            status=zero,
+            best=best,
+            gained_to=best.score,
+            gained_at=zero,
+            starts=starts,
+            averaged=zero,
+            shown=jnp.zeros((0, shown), bool),
+            memory=memory,
+        )
+        return self.check(state)
+
+    def unstarted(self, key: Array, first: Proposal, starts: Any, shown: int, dtype: Any) -> State:
+        """A state of the right structure for a run that is still waiting for its first values."""
+        unknown = Outputs(jnp.full(len(first.x), jnp.nan, dtype))
+        state = self.begin(key, first, unknown, starts, shown)
+        return state.replace(nfev=jnp.int32(0), status=jnp.int32(Status.RUNNING))
 
     def propose(self, state: State) -> Proposal:
         """The next batch, inside the box and the budget. Rows that are not live hold the best."""
@@ -85,19 +116,24 @@ class Search(Node):
 
     def absorb(self, state: State, proposal: Proposal, outputs: Outputs) -> State:
         """The state after evaluating a proposal."""
-        context = self._next_context(state)
+        constraints = self._constraints(outputs, state.shown.shape[-1])
+        context = self._next_context(state).replace(constraints=constraints)
         points, brightness = self._judge(proposal, outputs, state.best.fun.dtype)
         rival = take(points, rank.brightest(points.score))
         best = select(rank.brighter(rival.score, state.best.score), rival, state.best)
+        lowest, averaged = best.score, state.averaged
+        if proposal.recommends is not None:
+            best, averaged = self._recommended(state, points, rival, proposal.recommends)
         ftol = jnp.asarray(self.limits.ftol, best.fun.dtype)
-        gained = rank.brighter(best.score.replace(value=best.score.value + ftol), state.gained_to)
+        gained = rank.brighter(lowest.replace(value=lowest.value + ftol), state.gained_to)
         key = self._key(state.key, context.t, context.step, _UPDATE)
         following = state.replace(
             nit=context.t,
             step=(state.step + 1) % self.algorithm.steps,
             nfev=state.nfev + proposal.live.sum(dtype=jnp.int32),
             best=best,
-            gained_to=select(gained, best.score, state.gained_to),
+            averaged=averaged,
+            gained_to=select(gained, lowest, state.gained_to),
             gained_at=jnp.where(gained, context.t, state.gained_at),
             memory=self.algorithm.update(key, state.memory, proposal, brightness, context),
         )
@@ -108,6 +144,7 @@ class Search(Node):
         limits, best, between_generations = self.limits, state.best.score, state.step == 0
         ended = {
             Status.TARGET: (best.violation == 0) & (best.value <= self.sign * limits.target),
+            Status.FINISHED: between_generations & self.algorithm.is_finished(state.memory),
             Status.MAX_EVALS: state.nfev >= limits.max_evals,
             Status.MAX_ITER: between_generations & (state.nit >= limits.max_iter),
             Status.STALLED: between_generations & (state.nit - state.gained_at >= limits.patience),
@@ -145,7 +182,44 @@ class Search(Node):
         )
         horizon = jnp.asarray(limits.horizon(self.algorithm), dtype)
         lower, upper = jnp.asarray(self.space.lower), jnp.asarray(self.space.upper)
-        return Context(lower, upper, t, step, jnp.minimum(progress, 1), horizon)
+        context = Context(lower, upper, t, step, jnp.minimum(progress, 1), horizon)
+        return context.replace(discrete=self.space.discrete, noisy=self.noisy)
+
+    def _constraints(self, outputs: Outputs, shown: int) -> Constraints:
+        """As many as the run was begun with. If their number has changed, they are unknown."""
+        dtype, none = self.space.dtype, jnp.zeros((len(outputs.values), 0), self.space.dtype)
+        if shown != outputs.count:
+            outputs = Outputs(outputs.values, jnp.full((len(none), shown), jnp.nan, dtype))
+        limits, equalities = (
+            none if given is None else given.astype(dtype)
+            for given in (outputs.constraints, outputs.equalities)
+        )
+        is_equality = np.arange(shown) >= limits.shape[1]
+        tolerance = jnp.asarray(self.equality_tol, dtype)
+        return Constraints(
+            values=jnp.concatenate([limits, equalities], axis=1),
+            lower=jnp.where(is_equality, -tolerance, -jnp.inf),
+            upper=jnp.where(is_equality, tolerance, 0),
+        )
+
+    def _recommended(
+        self, state: State, points: Point, rival: Point, recommends: Array
+    ) -> tuple[Point, Array]:
+        """The answer under noise, where the lowest value seen is only the luckiest."""
+        best, counts = state.best, points.score.violation < jnp.inf
+        earlier = jnp.where((rival.x == best.x).all(), state.averaged, 0)
+        total = earlier + counts.sum(dtype=jnp.int32)
+        so_far = jnp.where(earlier > 0, best.fun, rival.fun)
+        mean = so_far + jnp.where(counts, points.fun - so_far, 0).sum() / total.astype(so_far.dtype)
+        measured = rival.replace(fun=mean, score=rival.score.replace(value=self.sign * mean))
+        adopted = recommends & counts.any() & (rival.score.violation <= best.score.violation)
+        overtakes = jnp.where(
+            state.averaged > 0,
+            rival.score.violation < best.score.violation,
+            rank.brighter(rival.score, best.score),
+        )
+        otherwise = select(overtakes, (rival, jnp.int32(0)), (best, state.averaged))
+        return select(adopted, (measured, total), otherwise)
 
     def _judge(self, proposal: Proposal, outputs: Outputs, dtype: Any) -> tuple[Point, Score]:
         """Each point as a candidate answer, and the brightness that the algorithm is told."""
@@ -177,6 +251,7 @@ def make_search(
     space: Space,
     *,
     sign: int = 1,
+    noisy: bool = False,
     penalty: Any = None,
     equality_tol: Any = 0.0,
     **limits: Any,
@@ -196,6 +271,7 @@ def make_search(
         penalty=None if penalty is None else checks.number("penalty", penalty, 0, finite=False),
         equality_tol=checks.number("equality_tol", equality_tol, 0),
         sign=sign,
+        noisy=bool(noisy),
     )
 
 

@@ -31,7 +31,7 @@ _NARROW_FROM_GENERATION = 4096
 
 def tile_width(search: Search, runs: int) -> int:
     """The width that splits `runs` evenly into the fewest tiles that fit."""
-    room = _CPU_TILE_NUMBERS
+    room = 0 if search.algorithm.branches else _CPU_TILE_NUMBERS
     if jax.default_backend() != "cpu":
         room = devices.memory_limit() // _ACCELERATOR_BYTES_PER_NUMBER
     widest = max(1, room // search.algorithm.footprint(search.space.dim))
@@ -42,6 +42,8 @@ def _over_tiles(function: Callable[[Any], Any], per_run: PyTree, width: int) -> 
     """`vmap(function)`, `width` runs at a time. The last tile is filled up with repeats."""
     runs = len(jax.tree.leaves(per_run)[0])
     tiles = math.ceil(runs / width)
+    if width == 1:  # without `vmap`, a run skips all the work that it does not need itself
+        return lax.map(function, per_run)
     if tiles == 1:
         return jax.vmap(function)(per_run)
     if runs % width:
@@ -75,7 +77,11 @@ def advance_all(
 
 @program(
     static_argnames=("record", "width", "mesh"),
-    compiler_options={"xla_cpu_prefer_vector_width": 512},  # ignored without AVX-512
+    compiler_options={
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_use_fusion_emitters": False,
+    },  # ignored without AVX-512
 )
 def advance_sharded(
     search: Search,

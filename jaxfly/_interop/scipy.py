@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxfly._algorithms import as_algorithm
+from jaxfly._algorithms.hybrid.stages import Hybrid
 from jaxfly._core import checks
 from jaxfly._core.variables import Box
 from jaxfly._driver.limits import Status
@@ -45,7 +47,8 @@ def scipy_method(
 
     It runs in float64 on plain Python functions. Finite `bounds` are required, `x0` is clipped
     into them and joins the first swarm, and derivatives are ignored. Constraints and both styles
-    of callback are SciPy's. `tol` stops a run that gains less than it in 100 generations.
+    of callback are SciPy's. `hybrid` converges as far as rounding allows and then searches on,
+    whatever `tol` is; other algorithms stop when they gain less than `tol` in 100 generations.
 
     `options` takes `algorithm`, `key`, `max_evals`, `max_iter`, `target`, `patience`, `ftol`,
     `penalty`, `equality_tol` and `progress` as in `minimize`, and SciPy's `maxfev`, `maxiter`,
@@ -60,7 +63,7 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeWarning  # the caller has imported SciPy; others need not
 
-    settings: dict[str, Any] = {} if tol is None else {"ftol": tol, "patience": _PATIENCE_FOR_TOL}
+    settings: dict[str, Any] = {}
     for name, value in options.items():
         try:
             settings[_OPTIONS[checks.known_name("option", name, _OPTIONS)]] = value
@@ -68,6 +71,11 @@ def scipy_method(
             # The protocol lets SciPy add arguments, so an unknown one must not be fatal.
             if value is not None:
                 warnings.warn(str(error), OptimizeWarning, stacklevel=3)
+    # A lull between stages is no sign of the end, and each stage converges as far as it can.
+    if tol is not None and not isinstance(
+        as_algorithm(settings.get("algorithm", "hybrid")), Hybrid
+    ):
+        settings = {"ftol": tol, "patience": _PATIENCE_FOR_TOL} | settings
 
     x0 = np.atleast_1d(np.asarray(x0, float))
     box = _box(bounds, len(x0))

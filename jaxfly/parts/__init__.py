@@ -19,7 +19,7 @@ Wu et al.'s equations exactly as printed, for example:
 from jaxfly._core.rank import Score, Swarm, brighter
 from jaxfly._core.tree import Node, static
 from jaxfly.parts.adaptive import AdaptiveSwitch, GaussMap, ModeSwitch, WiseStep
-from jaxfly.parts.contract import Algorithm, Context, Proposal
+from jaxfly.parts.contract import Algorithm, Constraints, Context, Proposal
 from jaxfly.parts.exchange import TopExchange
 from jaxfly.parts.firefly import EvaluateEveryMove, EvaluateOnce
 from jaxfly.parts.move import Attraction, Move, Spiral
@@ -30,6 +30,7 @@ __all__ = [
     "AdaptiveSwitch",
     "Algorithm",
     "Attraction",
+    "Constraints",
     "Context",
     "Cooling",
     "Curve",

@@ -9,6 +9,27 @@ from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.tree import Node, PyTree, select, static
 
 
+class Constraints(Node):
+    """The `m` constraints at a batch's points, each met where `lower <= values <= upper`.
+
+    An inequality has `lower = -inf` and `upper = 0`; an equality has its tolerance on both sides.
+    `m` is 0 unless the algorithm `sees_constraints`, and also under a `penalty` and for an
+    `Optimizer` that was not given `n_constraints`.
+
+    Attributes:
+        values: Shape `(n, m)`, inequalities first. Rows that are not live hold anything.
+        lower, upper: Shape `(m,)`.
+    """
+
+    values: Array
+    lower: Array
+    upper: Array
+
+    @property
+    def count(self) -> int:
+        return self.values.shape[-1]
+
+
 class Context(Node):
     """What a step may know about its run.
 
@@ -18,6 +39,10 @@ class Context(Node):
         step: The batch within that generation, from 0.
         progress: The share of the budget used, `t / T` when the budget is in generations.
         horizon: `T`, the generations that the budget is expected to last.
+        constraints: Each constraint's value at the points just evaluated, in `init` and `update`.
+        discrete: Shape `(d,)`: the coordinates that are rounded, or `None` if there are none.
+        starts: How many leading rows of the first swarm came from `x0`, in `init`.
+        noisy: Whether the objective gives a point another value each time.
     """
 
     lower: Array
@@ -26,10 +51,19 @@ class Context(Node):
     step: Array | int
     progress: Array
     horizon: Array
+    constraints: Constraints = None  # type: ignore[assignment]
+    discrete: Array | None = None
+    starts: Array | int = 0
+    noisy: bool = static(default=False)
 
     @property
     def width(self) -> Array:
         return self.upper - self.lower
+
+    @property
+    def continuous(self) -> Array:
+        """The coordinates that are neither discrete nor fixed."""
+        return self.width > 0 if self.discrete is None else (self.width > 0) & ~self.discrete
 
 
 class Proposal(Node):
@@ -39,11 +73,14 @@ class Proposal(Node):
         x: Shape `(n, d)`. The driver clips them to the box before `update` sees them.
         live: Shape `(n,)`: the rows that count. The driver clears any that the budget denies.
         note: Whatever `update` needs to know about how the points were made.
+        recommends: If true, all rows are one point, which becomes the run's answer with the mean
+            of its values. From then on only a less violating point, or another such, replaces it.
     """
 
     x: Array
     live: Array
     note: PyTree = None
+    recommends: Array | None = None
 
     @classmethod
     def whole(cls, x: Array, note: PyTree = None) -> Self:
@@ -79,6 +116,16 @@ class Algorithm(Node):
         """Whether discrete coordinates are stored rounded, and not just evaluated so."""
         return False
 
+    @property
+    def sees_constraints(self) -> bool:
+        """Whether `context.constraints` is to hold each constraint's value."""
+        return False
+
+    @property
+    def branches(self) -> bool:
+        """Whether runs do different work at one time, so that a CPU gains nothing from `vmap`."""
+        return False
+
     def for_dimension(self, dim: int) -> Self:
         """This algorithm with any size that depends on `dim` filled in."""
         return self
@@ -104,6 +151,10 @@ class Algorithm(Node):
     ) -> PyTree:
         """The memory after seeing the proposal's scores. Rows that are not live score worst."""
         raise NotImplementedError
+
+    def is_finished(self, memory: PyTree) -> Array | bool:
+        """Whether there is nothing more to try, which ends the run."""
+        return False
 
     def swarm(self, memory: PyTree) -> Swarm:
         """The current `pop_size` members."""

@@ -15,6 +15,7 @@ import filelock
 import jax
 import numpy as np
 
+import jaxfly
 from jaxfly._core import files
 from jaxfly.studies._document import StudyError
 from jaxfly.studies._results import COLUMNS, CellResults, Curves, Results
@@ -27,6 +28,11 @@ _LOCK = ".lock"
 def load(folder: files.PathLike) -> Results:
     """The finished cells in a results folder. It may be read while its study is running."""
     return Folder(folder).load()
+
+
+def versions_in(arrays: dict[str, np.ndarray]) -> list[str]:
+    """The releases that made a part or a checkpoint. Only 0.1.0 did not say."""
+    return arrays["versions"].tolist() if "versions" in arrays else ["0.1.0"]
 
 
 class Folder:
@@ -81,10 +87,11 @@ class Folder:
             return None
         parts = [files.read_arrays(path, PART) for path in paths]
         seconds = float(sum(part.pop("seconds") for part in parts))
+        versions = tuple(dict.fromkeys(v for part in parts for v in versions_in(part)))
         rows = max(part["history.nit"].shape[1] for part in parts)
         arrays: dict[str, Any] = {}
         curves = {}
-        for name in parts[0]:
+        for name in parts[0].keys() - {"versions"}:
             if name.startswith("history."):
                 padded = [
                     np.pad(p[name], ((0, 0), (0, rows - p[name].shape[1])), "edge") for p in parts
@@ -94,7 +101,11 @@ class Folder:
                 arrays[name] = np.concatenate([part[name] for part in parts])
         names = {name: settings[name] for name in ("problem", "dim", "algorithm")}
         return CellResults(
-            settings=settings, history=Curves(**curves), seconds=seconds, **names | arrays
+            settings=settings,
+            history=Curves(**curves),
+            seconds=seconds,
+            versions=versions,
+            **names | arrays,
         )
 
     def write_table(self, cells: Iterable[CellResults]) -> None:
@@ -143,8 +154,9 @@ def _inert(value: Any) -> Any:
 
 
 def _environment() -> dict[str, Any]:
-    packages = ("jaxfly", "jax", "jaxlib", "numpy")
+    packages = ("jax", "jaxlib", "numpy")
     return {
+        "jaxfly": jaxfly.__version__,
         **{package: importlib.metadata.version(package) for package in packages},
         "python": platform.python_version(),
         "system": f"{platform.system()} {platform.machine()}",

@@ -31,6 +31,7 @@ class CellResults:
         x: The best points, flattened.
         swarm, swarm_fun: The final swarms, if the study has `keep_swarm`.
         seconds: Wall time, with compilation.
+        versions: The releases of jaxfly that worked on these runs, in order.
     """
 
     problem: str
@@ -48,6 +49,7 @@ class CellResults:
     seconds: float
     swarm: np.ndarray | None = None
     swarm_fun: np.ndarray | None = None
+    versions: tuple[str, ...] = ()
 
     @property
     def sign(self) -> int:
@@ -56,7 +58,7 @@ class CellResults:
 
     @property
     def feasible(self) -> np.ndarray:
-        return self.status < Status.NOTHING_FINITE
+        return ~np.isin(self.status, (Status.NOTHING_FINITE, Status.INFEASIBLE))
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """This cell's rows of `runs.csv`."""

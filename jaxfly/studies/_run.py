@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+import jaxfly
 from jaxfly._core import checks, files
 from jaxfly._driver.devices import from_first_process
 from jaxfly._driver.history import marks_after
@@ -19,7 +20,7 @@ from jaxfly._driver.limits import Status
 from jaxfly._driver.progress import progress_bar, share_done
 from jaxfly._driver.result import Result
 from jaxfly._driver.saving import named_arrays
-from jaxfly.studies._folder import CHECKPOINT, PART, Folder
+from jaxfly.studies._folder import CHECKPOINT, PART, Folder, versions_in
 from jaxfly.studies._results import CellResults, Results
 from jaxfly.studies._study import CURVE, Cell, Study
 
@@ -132,8 +133,12 @@ class _Part:
             self.saved_at = time.monotonic()
 
     def _so_far(self, result: Result) -> dict[str, Any]:
-        """The time and the curves, joined to those from before the last interruption."""
-        joined = {"seconds": self.earlier.get("seconds", 0) + time.monotonic() - self.began}
+        """Time, releases and curves, joined to those from before the last interruption."""
+        joined: dict[str, Any] = {
+            "seconds": self.earlier.get("seconds", 0) + time.monotonic() - self.began
+        }
+        before = versions_in(self.earlier) if self.earlier else []
+        joined["versions"] = list(dict.fromkeys([*before, jaxfly.__version__]))
         for name in ("nit", "nfev", "fun", "maxcv"):
             rows = np.asarray(getattr(result.history, name))
             if self.earlier and rows.shape[1] == 1:
@@ -142,8 +147,8 @@ class _Part:
                 # The rows on either side of the break are not ones that an unbroken run has.
                 paused_at = self.earlier["state.nit"].max()
                 marks = itertools.takewhile(paused_at.__ge__, marks_after(CURVE, 0))
-                before = self.earlier[f"history.{name}"][:, : 1 + len(list(marks))]
-                rows = np.concatenate([before, rows[:, 1:]], axis=1)
+                kept = self.earlier[f"history.{name}"][:, : 1 + len(list(marks))]
+                rows = np.concatenate([kept, rows[:, 1:]], axis=1)
             joined[f"history.{name}"] = rows
         return joined
 

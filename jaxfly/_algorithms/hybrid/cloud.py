@@ -1,10 +1,11 @@
 """A Gaussian cloud that learns the landscape's shape.
 
-This is CMA-ES with negative weights and the default rates of Hansen 2016, in the matrix-adaptation
-form of Beyer & Sendhoff 2017, which updates a root of the covariance and needs no decomposition.
+This is CMA-ES with negative weights (Hansen 2016), in the matrix-adaptation form of Beyer &
+Sendhoff 2017, which updates a root of the covariance and needs no decomposition. Its rates are
+tuned, not Hansen's: the rank-mu rate has 2.4 for his 2, the size path has `d + mu + 3` for his
+`d + mu + 5`, and the negative weights lack his cap of `1 + 2 mu_minus / (mu + 2)`.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -14,14 +15,12 @@ from jax import Array, lax
 
 from jaxfly._core import rank
 from jaxfly._core.rank import Score
-from jaxfly._core.tree import Node, select, take
+from jaxfly._core.tree import Node, dot, select, take
 from jaxfly.parts import Context
 
 MOST_VARIABLES_WITH_MATRIX = 100
 _LARGEST_SIZE = 0.5
 _FLAT_PENALTY = 10
-
-_dot = functools.partial(jnp.matmul, precision="highest")
 
 
 class Samples(Node):
@@ -37,6 +36,7 @@ class Cloud(Node):
     """Points are `centre + width * size * shape @ z`. With many variables `shape` is a diagonal.
 
     It updates after `quota` points. `idle` counts updates since its upper quartile set `record`.
+    Its `allowance` for violations follows its samples', so that it can slide along an equality.
     """
 
     centre: Array
@@ -47,11 +47,12 @@ class Cloud(Node):
     quota: Array
     record: Score
     idle: Array
+    allowance: Array
 
 
-def round_shape(like: Array) -> Array:
-    d = len(like)
-    return jnp.eye(d, dtype=like.dtype) if d <= MOST_VARIABLES_WITH_MATRIX else jnp.ones_like(like)
+def upright(reach: Array) -> Array:
+    """The shape with this reach along each axis."""
+    return jnp.diag(reach) if len(reach) <= MOST_VARIABLES_WITH_MATRIX else reach
 
 
 def around(
@@ -59,21 +60,21 @@ def around(
 ) -> Cloud:
     worst, still = jnp.full((), jnp.inf, like.value.dtype), jnp.zeros_like(centre)
     size = jnp.asarray(size, centre.dtype)
-    return Cloud(
-        centre, size, shape, still, still, jnp.int32(quota), Score(worst, worst), jnp.int32(0)
-    )
+    record, strict = Score(worst, worst), jnp.zeros_like(worst)
+    return Cloud(centre, size, shape, still, still, jnp.int32(quota), record, jnp.int32(0), strict)
 
 
 def sample(cloud: Cloud, z: Array, context: Context) -> Array:
-    steps = z * cloud.shape[None] if cloud.shape.ndim == 1 else _dot(z, cloud.shape.T)
+    steps = z * cloud.shape[None] if cloud.shape.ndim == 1 else dot(z, cloud.shape.T)
     return cloud.centre[None] + (context.width * cloud.size)[None] * steps
 
 
-def collect(samples: Samples, z: Array, score: Score) -> Samples:
+def collect(samples: Samples, z: Array, score: Score, allowance: Array) -> Samples:
     """Add a batch. Placing it among the rest now spares ranking them all at every update."""
     held = jnp.arange(len(samples.z)) < samples.count
-    overtakes = rank.brighter(take(score, (slice(None), None)), take(samples.score, None))
-    place = rank.ranks(score) + (held[None] & ~overtakes).sum(axis=1, dtype=jnp.int32)
+    new, old = rank.allowing(score, allowance), rank.allowing(samples.score, allowance)
+    overtakes = rank.brighter(take(new, (slice(None), None)), take(old, None))
+    place = rank.ranks(new) + (held[None] & ~overtakes).sum(axis=1, dtype=jnp.int32)
     z, score, place = jax.tree.map(
         lambda old, new: lax.dynamic_update_slice_in_dim(old, new, samples.count, axis=0),
         (samples.z, samples.score, samples.place + overtakes.sum(axis=0, dtype=jnp.int32)),
@@ -115,7 +116,7 @@ def learn(cloud: Cloud, samples: Samples, context: Context) -> Cloud:
     good, bad = good / good.sum(), bad / bad.sum()
     parents = 1 / jnp.sum(good**2)
     rates = _rates(parents, float(d))
-    shift = _dot(good, z)
+    shift = dot(good, z)
 
     def follow(path: Array, rate: Array, drive: Array | bool = True) -> Array:
         return (1 - rate) * path + drive * jnp.sqrt(parents * rate * (2 - rate)) * shift
@@ -127,12 +128,12 @@ def learn(cloud: Cloud, samples: Samples, context: Context) -> Cloud:
     weights = rates.rank_many * (good - rates.negative * bad * d / jnp.sum(z**2, axis=1))
     fade = rates.rank_one + rates.rank_many * (1 - rates.negative)
     if cloud.shape.ndim == 1:
-        stretch = _dot(weights, z**2) + rates.rank_one * shape_path**2
+        stretch = dot(weights, z**2) + rates.rank_one * shape_path**2
         shape, step = cloud.shape * jnp.exp((stretch - fade) / 2), cloud.shape * shift
     else:
-        stretch = _dot(z.T * weights[None], z) + rates.rank_one * jnp.outer(shape_path, shape_path)
-        shape = (1 - fade / 2) * cloud.shape + _dot(cloud.shape, stretch) / 2
-        step = _dot(cloud.shape, shift)
+        stretch = dot(z.T * weights[None], z) + rates.rank_one * jnp.outer(shape_path, shape_path)
+        shape = (1 - fade / 2) * cloud.shape + dot(cloud.shape, stretch) / 2
+        step = dot(cloud.shape, shift)
     reach = jnp.linalg.norm(shape.reshape(d, -1), axis=1)
     scale = jnp.sqrt(jnp.mean(reach**2))
     growth = jnp.exp(jnp.minimum(rates.size_path / rates.damping * (stride - 1), 1))
@@ -148,7 +149,12 @@ def learn(cloud: Cloud, samples: Samples, context: Context) -> Cloud:
     first, quartile, median = (take(landmarks, index) for index in range(3))
     improved = rank.brighter(quartile, cloud.record)
     waited = jnp.where(rank.brighter(first, median), 1, _FLAT_PENALTY)
+    # The allowance moves towards the violation that a third of the samples stay within.
+    within = jnp.sum(held & (samples.score.violation <= cloud.allowance))
+    wider = jnp.maximum(quartile.violation, cloud.allowance)
+    allowance = jnp.where(3 * within < samples.count, wider, cloud.allowance / 2)
     return cloud.replace(
+        allowance=jnp.where(allowance < jnp.inf, allowance, 0),
         centre=centre,
         size=jnp.minimum(cloud.size * scale * growth, _LARGEST_SIZE),
         shape=shape / scale,

@@ -1,7 +1,9 @@
-"""A shrinking colony of fireflies whose noise is the difference of two members.
+"""A shrinking differential evolution that adapts its own settings.
 
-This is L-SHADE (Tanabe & Fukunaga 2014) with the running means of JADE (Zhang & Sanderson 2009),
-no archive, and members that move a batch at a time, so that shrinking leaves no lane idle.
+It follows L-SHADE (Tanabe & Fukunaga 2014) in its move, its Lehmer means and its shrinking, and
+departs from it elsewhere: running means as in JADE (Zhang & Sanderson 2009) for the table of
+settings, no archive, a tournament for the best 11%, at most 10 d members for 18 d, and shrinking
+that is faster at first. Members move a batch at a time, so that shrinking leaves no lane idle.
 """
 
 import jax
@@ -10,7 +12,7 @@ from jax import Array
 
 from jaxfly._algorithms.baselines import crossover
 from jaxfly._core import rank
-from jaxfly._core.rank import Swarm
+from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.tree import Node, select, take
 from jaxfly.parts import Context, random
 
@@ -18,6 +20,7 @@ _ENTRANTS = 10  # the winner of ten is among the brightest 15% four times in fiv
 _FEWEST_TURNS = 8
 _SINGLE_COORDINATE, _ALL_COORDINATES = 0.15, 0.05  # shares of moves, whatever the rate has learnt
 _LEARNING = 1.6
+_LENIENT = 0.6  # the share of its life after which a colony allows no violation
 
 
 class Settings(Node):
@@ -28,19 +31,23 @@ class Settings(Node):
 
 
 class Colony(Node):
-    """Its first `size` members count. It shrinks to one batch over `lifetime` generations."""
+    """Its first `size` members count. It shrinks to one batch over `lifetime` generations.
+
+    Its `allowance` for violations falls to 0 along the way, so that it can close in on an equality.
+    """
 
     size: Array
     first_size: Array
     lifetime: Array
     turn: Array
     typical: Settings
+    allowance: Array
 
 
-def found(capacity: int, n: int, lifetime: Array) -> Colony:
+def found(capacity: int, n: int, lifetime: Array, like: Score) -> Colony:
     size = n * jnp.clip(lifetime / _FEWEST_TURNS, 2, capacity // n).astype(jnp.int32)
     typical = Settings(jnp.full_like(lifetime, 0.65), jnp.full_like(lifetime, 0.6))
-    return Colony(size, size, lifetime, jnp.int32(0), typical)
+    return Colony(size, size, lifetime, jnp.int32(0), typical, jnp.zeros_like(like.value))
 
 
 def is_filling(colony: Colony, age: Array, n: int) -> Array:
@@ -58,7 +65,7 @@ def fly(
     pick_key, pair_key, cross_key = random.split(key, 3)
     movers, shares = _movers(colony, n), random.uniform(pick_key, (_ENTRANTS + 4, n))
     entrants = random.below(shares[4:].T, colony.size)
-    winner = rank.brightest(take(members.score, entrants))
+    winner = rank.brightest(rank.allowing(take(members.score, entrants), colony.allowance))
     bright = jnp.take_along_axis(entrants, winner[:, None], axis=1)[:, 0]
     a, b = random.others(pair_key, [movers], colony.size, 2)
 
@@ -84,10 +91,11 @@ def learn(
     n = len(batch.x)
     movers, filling = _movers(colony, n), is_filling(colony, age, n)
     old = take(members, movers)
-    kept = select(filling | ~rank.brighter(old.score, batch.score), batch, old)
+    before, after = (rank.allowing(s.score, colony.allowance) for s in (old, batch))
+    kept = select(filling | ~rank.brighter(before, after), batch, old)
     members = jax.tree.map(lambda all_, new: all_.at[movers].set(new), members, kept)
 
-    won = (~filling & rank.brighter(batch.score, old.score)).astype(tried.pull.dtype)
+    won = (~filling & rank.brighter(after, before)).astype(tried.pull.dtype)
     speed = jnp.minimum(_LEARNING * won.sum() / colony.size, 0.5)
 
     def lean(typical: Array, values: Array) -> Array:
@@ -96,10 +104,16 @@ def learn(
 
     planned = colony.first_size - (colony.first_size - n) * (age / colony.lifetime) ** 0.65
     shrinks, last = ~filling & (colony.size > jnp.maximum(planned, n) + 1), colony.size - 1
-    dimmest = rank.dimmest(members.score, among=jnp.arange(len(members.x)) <= last)
+    alive = jnp.arange(len(members.x)) <= last
+    dimmest = rank.dimmest(rank.allowing(members.score, colony.allowance), among=alive)
     gone = jnp.where(shrinks, dimmest, last)
     members = jax.tree.map(lambda leaf: leaf.at[gone].set(leaf[last]), members)
+    least = batch.score.violation.min()
+    ahead = jnp.maximum(_LENIENT * colony.lifetime - age, 0)
+    narrower = colony.allowance * (ahead / (ahead + 1)).astype(least.dtype) ** 6
+    allowance = jnp.where(age == 1, jnp.where(least < jnp.inf, least, 0), narrower)
     return colony.replace(
+        allowance=allowance,
         size=colony.size - shrinks,
         turn=(colony.turn + n) % colony.size,
         typical=jax.tree.map(lean, colony.typical, tried),

@@ -1,7 +1,7 @@
 """One batch that tells whether the variables act on the objective separately.
 
 If they do, swapping coordinates between two points leaves the sum of their values unchanged.
-The test is that of differential grouping (Omidvar et al. 2014).
+Differential grouping (Omidvar et al. 2014) uses that identity on one pair of variables at a time.
 """
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxfly._core import rank
 from jaxfly._core.rank import Score, Swarm
+from jaxfly._core.tree import dot, select
 
 _MOST_INTERACTION = 0.02
 
@@ -19,7 +20,7 @@ def points(swarm: Swarm, swapped: Array) -> Array:
     row = jnp.arange(n)
     pairs = jnp.where(swapped[row - row % 2], swarm.x[jnp.minimum(row ^ 1, n - 1)], swarm.x)
     weights = jnp.maximum(n // 2 - rank.ranks(swarm.score), 0).astype(swarm.x.dtype)
-    return pairs.at[-1].set(jnp.sum((weights / weights.sum())[:, None] * swarm.x, axis=0))
+    return select(row == n - 1, dot(weights / weights.sum(), swarm.x)[None], pairs)
 
 
 def is_separable(before: Score, after: Score) -> Array:

@@ -1,0 +1,74 @@
+"""What a descent remembers, and the merit by which it judges points.
+
+Steps are `unit * root @ y`, where `root @ root.T` is BFGS's inverse Hessian of the Lagrangian. In
+`y` the model is a round bowl, so the best step is the allowed point nearest to the bowl's centre.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfly._algorithms.sqp.differences import Stencil
+from jaxfly._core.tree import Node, dot
+from jaxfly.parts import Constraints
+
+START, SLOPES, LINE, CONVERGED, STUCK = range(5)
+
+
+class Line(Node):
+    """The path `length * y + length^2 * bend`, and how the search along it stands."""
+
+    y: Array
+    bend: Array
+    promise: Array  # the merit's slope at the point reached
+    length: Array  # from there to the next try
+    travelled: Array
+
+
+class Descent(Node):
+    stencil: Stencil
+    terms: Array  # the objective and then each constraint, at `x`
+    slopes: Array  # their gradients, per unit
+    curl: Array  # the sum of the Lagrangian's second differences
+    root: Array
+    phase: Array
+    count: Array  # points or tries made in this phase
+    steps: Array  # since `root` was last reset
+    line: Line
+    gradient: Array  # the Lagrangian's, where the line began
+    multipliers: Array
+    prices: Array  # what the merit charges for a unit of each constraint's violation
+    margins: Array  # how far inside each constraint to aim, so that rounding leaves it met
+
+    @property
+    def x(self) -> Array:
+        return self.stencil.x
+
+    @property
+    def is_over(self) -> Array:
+        return self.phase >= CONVERGED
+
+    @property
+    def is_pressed(self) -> Array:
+        """Whether any constraint has stood in the way."""
+        return self.prices.any()
+
+    @property
+    def blur(self) -> Array:
+        """The change in the merit that rounding hides."""
+        eps = jnp.finfo(self.x.dtype).eps
+        return 2 * eps * jnp.abs(self.terms[0]) + jnp.sum(self.prices * self.margins) / 4
+
+    def step(self, y: Array) -> Array:
+        return self.stencil.unit * dot(self.root, y)
+
+    def is_feasible(self, constraints: Constraints) -> Array:
+        values = self.terms[1:]
+        return ((values >= constraints.lower) & (values <= constraints.upper)).all()
+
+    def breaches(self, values: Array, constraints: Constraints) -> Array:
+        beyond = jnp.maximum(constraints.lower - values, values - constraints.upper)
+        return jnp.maximum(beyond + self.margins, 0)
+
+    def fine(self, values: Array, constraints: Constraints) -> Array:
+        """What the merit adds to the objective where the constraints have these values."""
+        return jnp.sum(self.prices * self.breaches(values, constraints))
