@@ -9,16 +9,16 @@ from jaxfly._algorithms.hybrid import hybrid
 from jaxfly._algorithms.sqp import sqp
 from jaxfly._algorithms.wang2014 import ifa
 from jaxfly._algorithms.wu2020 import ad_ifa, fa, lf_fa, ls_lf_fa
+from jaxfly._api.minimize import maximize, minimize
+from jaxfly._api.optimizer import Optimizer, OptimizerState
+from jaxfly._api.result import Result
 from jaxfly._core.variables import Box, Choice, Integer, Real
-from jaxfly._driver.devices import use_all_cores
-from jaxfly._driver.history import History, Record
-from jaxfly._driver.limits import Status
-from jaxfly._driver.minimize import maximize, minimize
-from jaxfly._driver.optimizer import Optimizer, OptimizerState
-from jaxfly._driver.result import Result
-from jaxfly._driver.saving import load_state, save_state
+from jaxfly._execution.devices import use_all_cores
 from jaxfly._interop.optax import as_optax
 from jaxfly._interop.scipy import scipy_method
+from jaxfly._search.history import History, Record
+from jaxfly._search.limits import Status
+from jaxfly._search.saving import load_state, save_state
 
 __version__ = "0.2.0"
 

@@ -5,7 +5,7 @@ import hypothesis
 import jax
 import pytest
 
-from jaxfly._driver import programs
+from jaxfly._execution import programs
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)

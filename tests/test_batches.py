@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfly
-from jaxfly._driver import loop, tiles
+from jaxfly._execution import loop, tiles
 from tests.helpers import BOX, sphere
 
 solve = functools.partial(jaxfly.minimize, sphere, BOX, algorithm=jaxfly.de(10), key=5)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxfly
 from jaxfly._core import files
-from jaxfly._driver.saving import named_arrays
+from jaxfly._search.saving import named_arrays
 from tests.helpers import BOX, small, sphere
 
 DATA = Path(__file__).parent / "data"

@@ -15,7 +15,7 @@ from jax import lax
 
 import jaxfly
 from jaxfly import Box, Status
-from jaxfly._driver import programs
+from jaxfly._execution import programs
 from tests.helpers import BOX, Recorder, small, sphere
 
 DE = jaxfly.de(10, weight=0.7, crossover_rate=0.9)

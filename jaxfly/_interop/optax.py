@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxfly._algorithms import as_algorithm
+from jaxfly._api import optimizer
+from jaxfly._api.optimizer import OptimizerState
 from jaxfly._core.flatten import make_space
 from jaxfly._core.tree import PyTree
-from jaxfly._driver import optimizer
-from jaxfly._driver.keys import key_words
-from jaxfly._driver.objective import Objective
-from jaxfly._driver.optimizer import OptimizerState
-from jaxfly._driver.search import Search, make_search, starting_points
+from jaxfly._execution.objective import Objective
+from jaxfly._search.keys import key_words
+from jaxfly._search.search import Search, make_search, starting_points
 from jaxfly.parts import Algorithm
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxfly._algorithms import as_algorithm
 from jaxfly._algorithms.hybrid.stages import Hybrid
+from jaxfly._api.minimize import minimize
+from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.variables import Box
-from jaxfly._driver.limits import Status
-from jaxfly._driver.minimize import minimize
-from jaxfly._driver.result import Result
+from jaxfly._search.limits import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
 from jaxfly._core.space import Space
-from jaxfly._driver.objective import Objective
-from jaxfly._driver.result import Result
+from jaxfly._execution.objective import Objective
 from jaxfly.plot._axes import axes, history_of, matplotlib_module
 from jaxfly.problems import Problem
 

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
+from jaxfly._api.minimize import maximize, minimize
+from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
-from jaxfly._driver.minimize import maximize, minimize
-from jaxfly._driver.result import Result
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -13,13 +13,13 @@ import jax
 import numpy as np
 
 import jaxfly
+from jaxfly._api.result import Result
 from jaxfly._core import checks, files
-from jaxfly._driver.devices import from_first_process
-from jaxfly._driver.history import marks_after
-from jaxfly._driver.limits import Status
-from jaxfly._driver.progress import progress_bar, share_done
-from jaxfly._driver.result import Result
-from jaxfly._driver.saving import named_arrays
+from jaxfly._execution.devices import from_first_process
+from jaxfly._execution.progress import progress_bar, share_done
+from jaxfly._search.history import marks_after
+from jaxfly._search.limits import Status
+from jaxfly._search.saving import named_arrays
 from jaxfly.studies._folder import CHECKPOINT, PART, Folder, versions_in
 from jaxfly.studies._results import CellResults, Results
 from jaxfly.studies._study import CURVE, Cell, Study

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxfly._core.flatten import make_space
-from jaxfly._driver import size, tiles
-from jaxfly._driver.history import Record
-from jaxfly._driver.keys import key_words
-from jaxfly._driver.objective import Objective
-from jaxfly._driver.search import Search, make_search
+from jaxfly._execution import size, tiles
+from jaxfly._execution.objective import Objective
+from jaxfly._search.history import Record
+from jaxfly._search.keys import key_words
+from jaxfly._search.search import Search, make_search
 from jaxfly.parts import Algorithm
 from jaxfly.problems import Problem
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfly._core.tree import select
-from jaxfly._driver.history import History, Record, snapshot
-from jaxfly._driver.objective import Objective
-from jaxfly._driver.search import Search, State
+from jaxfly._execution.objective import Objective
+from jaxfly._search.history import History, Record, snapshot
+from jaxfly._search.search import Search, State
 
 # An accelerator reports to the host at each test of a while loop, so it tests rarely.
 GENERATIONS_PER_CHECK = 16

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxfly._core.tree import Node, PyTree, is_traced
-from jaxfly._driver.history import History
-from jaxfly._driver.limits import Status
-from jaxfly._driver.search import Search, State
+from jaxfly._search.history import History
+from jaxfly._search.limits import Status
+from jaxfly._search.search import Search, State
 
 _MESSAGES = {
     Status.RUNNING: "The run is paused and can go on.",

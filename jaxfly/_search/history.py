@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxfly._core import checks
 from jaxfly._core.tree import Node, PyTree
-from jaxfly._driver.search import Search, State
+from jaxfly._search.search import Search, State
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,13 +15,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxfly._core.tree import PyTree, take
-from jaxfly._driver import devices, loop
-from jaxfly._driver.devices import BY_RUN, EVERYWHERE
-from jaxfly._driver.history import History, Record
-from jaxfly._driver.keys import key_of_run
-from jaxfly._driver.objective import Objective
-from jaxfly._driver.programs import program
-from jaxfly._driver.search import Search, State
+from jaxfly._execution import devices, loop
+from jaxfly._execution.devices import BY_RUN, EVERYWHERE
+from jaxfly._execution.objective import Objective
+from jaxfly._execution.programs import program
+from jaxfly._search.history import History, Record
+from jaxfly._search.keys import key_of_run
+from jaxfly._search.search import Search, State
 
 _CPU_TILE_NUMBERS = 2**15
 _ACCELERATOR_BYTES_PER_NUMBER = 128

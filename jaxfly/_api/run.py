@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfly._api.result import Result, result_of
 from jaxfly._core.checks import LARGEST_COUNT
 from jaxfly._core.tree import is_traced, take
-from jaxfly._driver import tiles
-from jaxfly._driver.chunks import Advance, Chunks
-from jaxfly._driver.history import History, Record, marks_after
-from jaxfly._driver.objective import Objective
-from jaxfly._driver.progress import progress_bar, share_done
-from jaxfly._driver.result import Result, result_of
-from jaxfly._driver.search import Search, State
+from jaxfly._execution import tiles
+from jaxfly._execution.chunks import Advance, Chunks
+from jaxfly._execution.objective import Objective
+from jaxfly._execution.progress import progress_bar, share_done
+from jaxfly._search.history import History, Record, marks_after
+from jaxfly._search.search import Search, State
 
 Callback = Callable[[Result], Any]
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfly._api.result import Result, result_of
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
 from jaxfly._core.tree import Node, PyTree, select
-from jaxfly._driver.keys import key_of_run, key_words
-from jaxfly._driver.objective import Outputs
-from jaxfly._driver.result import Result, result_of
-from jaxfly._driver.saving import SavedState, restore
-from jaxfly._driver.search import Search, State, make_search, starting_points
-from jaxfly._driver.size import check_size
+from jaxfly._execution.objective import Outputs
+from jaxfly._execution.size import check_size
+from jaxfly._search.keys import key_of_run, key_words
+from jaxfly._search.saving import SavedState, restore
+from jaxfly._search.search import Search, State, make_search, starting_points
 from jaxfly.parts import Algorithm, Proposal
 
 

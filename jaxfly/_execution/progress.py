@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxfly._driver.limits import Limits
-from jaxfly._driver.search import State
+from jaxfly._search.limits import Limits
+from jaxfly._search.search import State
 
 
 def share_done(state: State, limits: Limits) -> float:

@@ -3,9 +3,9 @@
 import math
 
 from jaxfly._core.tree import is_traced
-from jaxfly._driver import devices
-from jaxfly._driver.history import Record
-from jaxfly._driver.search import Search
+from jaxfly._execution import devices
+from jaxfly._search.history import Record
+from jaxfly._search.search import Search
 
 # Arrays alive at once, counting temporaries and the host's copies. Rough, and on the high side.
 _STATE_COPIES, _WORKING_COPIES, _HISTORY_COPIES = 8, 6, 3

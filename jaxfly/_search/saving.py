@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxfly._core import files
 from jaxfly._core.tree import is_traced
-from jaxfly._driver.migration import migrated
-from jaxfly._driver.search import Search, State
+from jaxfly._search.migration import migrated
+from jaxfly._search.search import Search, State
 
 _KIND = "jaxfly state"
 SavedState = dict[str, Any]

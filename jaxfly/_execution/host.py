@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxfly._core.tree import PyTree, select
-from jaxfly._driver.history import History, Record, snapshot
-from jaxfly._driver.keys import key_of_run
-from jaxfly._driver.limits import Status
-from jaxfly._driver.objective import Objective, Outputs
-from jaxfly._driver.programs import program
-from jaxfly._driver.search import Search, State
+from jaxfly._execution.objective import Objective, Outputs
+from jaxfly._execution.programs import program
+from jaxfly._search.history import History, Record, snapshot
+from jaxfly._search.keys import key_of_run
+from jaxfly._search.limits import Status
+from jaxfly._search.search import Search, State
 from jaxfly.parts import Proposal
 
 Batch = tuple[Proposal, PyTree, Array]  # with its points in the user's terms, and their keys

@@ -12,8 +12,8 @@ from jaxfly._core import checks, rank
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.space import Space
 from jaxfly._core.tree import Node, PyTree, is_traced, select, static, take
-from jaxfly._driver.limits import Limits, Status, make_limits
-from jaxfly._driver.objective import Outputs
+from jaxfly._execution.objective import Outputs
+from jaxfly._search.limits import Limits, Status, make_limits
 from jaxfly.parts import Algorithm, Constraints, Context, Proposal, random
 
 

@@ -8,18 +8,19 @@ from typing import Any, Concatenate, ParamSpec
 import jax
 import numpy as np
 
+from jaxfly._api import run
+from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
 from jaxfly._core.tree import PyTree, is_traced, take
-from jaxfly._driver import programs, run, tiles
-from jaxfly._driver.history import Record, as_record
-from jaxfly._driver.keys import key_words
-from jaxfly._driver.objective import Function, Objective
-from jaxfly._driver.plain import InPython
-from jaxfly._driver.result import Result
-from jaxfly._driver.saving import SavedState, restore
-from jaxfly._driver.search import State, make_search, starting_points
-from jaxfly._driver.size import check_size
+from jaxfly._execution import programs, tiles
+from jaxfly._execution.host import InPython
+from jaxfly._execution.objective import Function, Objective
+from jaxfly._execution.size import check_size
+from jaxfly._search.history import Record, as_record
+from jaxfly._search.keys import key_words
+from jaxfly._search.saving import SavedState, restore
+from jaxfly._search.search import State, make_search, starting_points
 from jaxfly.parts import Algorithm
 
 P = ParamSpec("P")

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxfly._core.tree import PyTree, take
-from jaxfly._driver import devices
-from jaxfly._driver.history import History, Record, marks_after, snapshot
-from jaxfly._driver.search import Search, State
-from jaxfly._driver.tiles import packing_points
+from jaxfly._execution import devices
+from jaxfly._execution.tiles import packing_points
+from jaxfly._search.history import History, Record, marks_after, snapshot
+from jaxfly._search.search import Search, State
 
 # (states, generation, marks) -> which runs were advanced, their states, and a row for each mark
 Advance = Callable[[State, int, np.ndarray], tuple[np.ndarray, State, History | None]]

@@ -1,0 +1,1 @@
+"""Arguments in, a result out: `minimize`, `maximize`, `Optimizer` and `Result`."""

@@ -1,1 +1,0 @@
-"""Running an algorithm: budgets, the best point, batches of runs, and results."""

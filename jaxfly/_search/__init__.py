@@ -1,0 +1,1 @@
+"""One run as pure steps: propose, absorb, limits, history and stored states."""
