@@ -17,8 +17,8 @@ from jaxfly._execution.devices import use_all_cores
 from jaxfly._interop.optax import as_optax
 from jaxfly._interop.scipy import scipy_method
 from jaxfly._search.history import History, Record
-from jaxfly._search.limits import Status
 from jaxfly._search.saving import load_state, save_state
+from jaxfly._search.state import Status
 
 __version__ = "0.2.0"
 

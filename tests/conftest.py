@@ -5,7 +5,7 @@ import hypothesis
 import jax
 import pytest
 
-from jaxfly._execution import programs
+from jaxfly._execution import choice
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
@@ -18,18 +18,38 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _share_compiled_programs(tmp_path_factory):
+    """Workers, notebooks and commands compile many of the same programs. The cache starts empty."""
+    folder = tmp_path_factory.getbasetemp()
+    cache = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "xla")
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_programs():
-    """Each maps hundreds of memory regions, and a process may map only so many."""
+    """Each maps many memory regions, and a process may map only so many."""
     yield
     jax.clear_caches()
 
 
 @pytest.fixture
-def compilations(monkeypatch):
-    """`with compilations() as seen:` lists what XLA compiles within."""
+def fused(monkeypatch):
+    """Sends even small jobs to the fused loop."""
+    monkeypatch.setattr(choice, "_MOST_RUNS", 0)
 
-    monkeypatch.setattr(programs, "MOST_TRACES", 10**9)
+
+@pytest.fixture(params=["host", "fused"])
+def either_loop(request):
+    if request.param == "fused":
+        request.getfixturevalue("fused")
+
+
+@pytest.fixture
+def compilations():
+    """`with compilations() as seen:` lists what XLA compiles within."""
 
     @contextlib.contextmanager
     def watch():

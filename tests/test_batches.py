@@ -11,12 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfly
+from jaxfly._execution import fused as fused_loop
 from jaxfly._execution import loop, tiles
 from tests.helpers import BOX, sphere
 
 solve = functools.partial(jaxfly.minimize, sphere, BOX, algorithm=jaxfly.de(10), key=5)
 
 
+@pytest.mark.usefixtures("either_loop")
 def test_run_k_depends_only_on_the_key_and_k():
     five = solve(runs=5, max_iter=20)
     assert all(len(leaf) == 5 for leaf in jax.tree.leaves(five))
@@ -36,15 +38,15 @@ def test_packing_and_narrowing_leave_results_and_histories_as_they_were(monkeypa
         )
 
     monkeypatch.setattr(tiles, "_CPU_TILE_NUMBERS", 4 * 36)
-    widths, advance = [], tiles.advance_sharded
-    monkeypatch.setattr(tiles, "_NARROW_FROM_GENERATION", 256)
+    widths, advance = [], fused_loop.advance_sharded
+    monkeypatch.setattr(fused_loop, "_NARROW_FROM_GENERATION", 256)
 
-    def spy(search, objective, states, marks, record, width, mesh):
+    def spy(*arguments, width, mesh, **static):
         widths.append(width)
-        assert len(states.nit.sharding.device_set) == 2
-        return advance(search, objective, states, marks, record, width, mesh)
+        assert mesh.size == 2
+        return advance(*arguments, width=width, mesh=mesh, **static)
 
-    monkeypatch.setattr(tiles, "advance_sharded", spy)
+    monkeypatch.setattr(fused_loop, "advance_sharded", spy)
     packed, plain = go(), jax.jit(go)()
     assert set(widths) == {4, 1}
     rows = packed.history.nit.shape[1]
@@ -60,18 +62,24 @@ def test_packing_and_narrowing_leave_results_and_histories_as_they_were(monkeypa
 )
 def test_every_live_run_gets_a_lane_and_devices_share_them_evenly(live, devices, width, may_narrow):
     live = np.array(live)
-    runs, width = tiles.pack(live, devices, width, may_narrow)
+    runs, width = tiles.deal(live, devices, width, may_narrow)
     assert set(np.flatnonzero(live)) <= set(runs)
     per_device = live[runs].reshape(devices, -1, width)
     busy_tiles = per_device.any(axis=2).sum(axis=1)
     assert busy_tiles.max() <= np.ceil(live.sum() / devices / width)
 
 
+@pytest.mark.usefixtures("fused")
 def test_the_accelerators_loop_gives_the_same_result(monkeypatch):
     def go(**options):
-        flat_floor = lambda x: jnp.maximum(sphere(x), 1)  # noqa: E731 - new, so that it is traced anew
+        jax.clear_caches()
         return jaxfly.minimize(
-            flat_floor, BOX, algorithm=jaxfly.lf_fa(4), runs=2, max_iter=99, **options
+            lambda x: jnp.maximum(sphere(x), 1),
+            BOX,
+            algorithm=jaxfly.lf_fa(4),
+            runs=2,
+            max_iter=99,
+            **options,
         )
 
     expected = go(patience=21)

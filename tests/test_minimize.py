@@ -15,7 +15,6 @@ from jax import lax
 
 import jaxfly
 from jaxfly import Box, Status
-from jaxfly._execution import programs
 from tests.helpers import BOX, Recorder, small, sphere
 
 DE = jaxfly.de(10, weight=0.7, crossover_rate=0.9)
@@ -26,6 +25,7 @@ def shifted(x, centre):
     return sphere(x - centre)
 
 
+@pytest.mark.usefixtures("either_loop")
 def test_budgets_and_their_statuses():
     by_evals, by_iter, default, none = (
         solve(max_evals=95),
@@ -78,6 +78,7 @@ def test_x0_joins_the_first_swarm():
     np.testing.assert_array_equal(swarm, np.concatenate([several, solve(max_iter=0).swarm[2:]]))
 
 
+@pytest.mark.usefixtures("either_loop")
 def test_history_is_thinned_but_keeps_both_ends():
     full, thin = solve(max_iter=600, history=True), solve(max_iter=600, history=250)
     assert full.history.nit.tolist() == list(range(601))
@@ -93,6 +94,7 @@ def test_history_is_thinned_but_keeps_both_ends():
     )
 
 
+@pytest.mark.usefixtures("either_loop")
 def test_new_keys_bounds_numbers_budgets_and_data_compile_nothing(compilations):
     def go(k):
         algorithm = jaxfly.ad_ifa(6, alpha=k)
@@ -106,14 +108,6 @@ def test_new_keys_bounds_numbers_budgets_and_data_compile_nothing(compilations):
         second = go(2)
     assert not seen
     assert (first.nit, second.nit) == (9, 18)
-
-
-def test_old_programs_are_let_go(monkeypatch, compilations):
-    solve(max_iter=1)
-    monkeypatch.setattr(programs, "MOST_TRACES", 0)
-    with compilations() as seen:
-        solve(max_iter=1)
-    assert "jit(advance_sharded)" in seen
 
 
 def test_inside_scan_and_vmap_over_bounds_args_and_closures():
@@ -221,6 +215,7 @@ def test_plain_python_gets_numpy_and_compiles_once(compilations):
     assert result.history.nit.tolist() == [0, 4, 8, 12, 16, 20, 24, 28, 30]
 
 
+@pytest.mark.usefixtures("either_loop")
 def test_an_unhashable_objective_works():
     @dataclasses.dataclass
     class Distance:
@@ -234,6 +229,7 @@ def test_an_unhashable_objective_works():
     )
 
 
+@pytest.mark.usefixtures("either_loop")
 @pytest.mark.parametrize(("name", "runs"), [("hybrid", None), ("ad-ifa", 3)])
 def test_going_on_from_a_saved_state_ends_as_an_unbroken_run(tmp_path, name, runs):
     go = functools.partial(solve, algorithm=small(name), max_iter=700, runs=runs)
@@ -245,6 +241,7 @@ def test_going_on_from_a_saved_state_ends_as_an_unbroken_run(tmp_path, name, run
         chex.assert_trees_all_equal(go(state=state), go())
 
 
+@pytest.mark.usefixtures("either_loop")
 def test_a_finished_run_can_be_given_more_budget():
     chex.assert_trees_all_equal(solve(state=solve(max_iter=5).state, max_iter=9), solve(max_iter=9))
 

@@ -13,14 +13,17 @@ from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
 from jaxfly._core.tree import PyTree, is_traced, take
-from jaxfly._execution import programs, tiles
-from jaxfly._execution.host import InPython
+from jaxfly._execution import choice
+from jaxfly._execution.fused import FusedLoop
+from jaxfly._execution.host import HostLoop
 from jaxfly._execution.objective import Function, Objective
 from jaxfly._execution.size import check_size
+from jaxfly._execution.tracing import trace
 from jaxfly._search.history import Record, as_record
 from jaxfly._search.keys import key_words
 from jaxfly._search.saving import SavedState, restore
-from jaxfly._search.search import State, make_search, starting_points
+from jaxfly._search.search import make_search, starting_points
+from jaxfly._search.state import State
 from jaxfly.parts import Algorithm
 
 P = ParamSpec("P")
@@ -57,8 +60,8 @@ def _optimize(
 ) -> Result:
     """Find the lowest value of `fun` within `bounds`, without derivatives.
 
-    It works inside `jit`, `scan` and `vmap`. As with `jax.jit`, a function is compiled once per
-    function object, so pass data that changes through `args`.
+    It works inside `jit`, `scan` and `vmap`. The functions are traced at every call, so they are
+    never stale, and compiled only if they have changed.
 
     Args:
         fun: `fun(x, *args) -> scalar`, for one point. NaN and +inf mark a failed point.
@@ -103,7 +106,7 @@ def _optimize(
         >>> print(result.x.round(3), result.nfev)
         [1. 1. 1.] 10000
     """
-    objective = Objective.of(fun, constraints, equalities, args, noisy, batched)
+    objective = Objective.of(fun, constraints, equalities, args, batched)
     search = make_search(
         algorithm,
         make_space(bounds),
@@ -125,7 +128,6 @@ def _optimize(
             checks.LARGEST_COUNT if pause_at is None else checks.count("pause_at", pause_at, 0)
         )
     check_size(search, count, record)
-    programs.make_room()
     start: tuple[Any, Any, Any] = (
         key_words(key),
         starting_points(search, x0),
@@ -139,25 +141,28 @@ def _optimize(
         "callback": callback,
     }
 
-    if jit:
-        objective.check_traceable_args()
-    elif is_traced((search, objective, start, state)):
+    traced = trace(objective, search) if jit else None
+    data = traced.inputs if traced else objective
+    inside = choice.is_inside_transformation((search, data, start, state, pause_at))
+    loop: HostLoop | FusedLoop
+    if traced is not None and (inside or not choice.suits_host(search, count)):
+        loop = FusedLoop(search, traced, record)
+    elif inside:
         raise ValueError("jit=False cannot run inside jit or vmap; use jaxfly.Optimizer instead.")
-    if state is not None:
+    else:
+        loop = HostLoop(search, objective, traced, record)
+
+    if state is None:
+        states = loop.start(*start)
+    else:
         states = restore(search, state, () if single else (count,))
         states = run.reopen(search, take(states, None) if single else states)
-
-    if not jit:
-        in_python = InPython(search, objective, record)
-        states = in_python.start(*start) if state is None else states
-        return run.run_in_chunks(
-            search, in_python, states, each_generation=callback is not None, **options
-        )
-    states = tiles.start_all(search, objective, *start) if state is None else states
-    if is_traced((search, objective, states, pause_at)):
-        return run.run_traced(search, objective, states, **options)
-    sharded = tiles.Sharded(search, objective, count, record)
-    return run.run_in_chunks(search, sharded, states, each_generation=False, **options)
+    if inside and isinstance(loop, FusedLoop):
+        return run.run_traced(search, loop, states, **options)
+    each_generation = callback is not None and not jit
+    return run.run_in_chunks(
+        search, loop.advance, states, each_generation=each_generation, **options
+    )
 
 
 def _run_numbers(runs: int | range) -> range:

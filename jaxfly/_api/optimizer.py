@@ -11,11 +11,12 @@ from jaxfly._api.result import Result, result_of
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
 from jaxfly._core.tree import Node, PyTree, select
-from jaxfly._execution.objective import Outputs
 from jaxfly._execution.size import check_size
 from jaxfly._search.keys import key_of_run, key_words
+from jaxfly._search.readings import Outputs
 from jaxfly._search.saving import SavedState, restore
-from jaxfly._search.search import Search, State, make_search, starting_points
+from jaxfly._search.search import Search, make_search, starting_points
+from jaxfly._search.state import State
 from jaxfly.parts import Algorithm, Proposal
 
 
@@ -145,20 +146,20 @@ class Optimizer:
 def init(search: Search, key: Array, x0: Array | None, shown: int = 0) -> OptimizerState:
     key = key_of_run(key, 0)
     first = search.first_swarm(key, x0)
-    unseen = search.unstarted(key, first, 0 if x0 is None else len(x0), shown, float)
+    unseen = search.unstarted(
+        key, first, 0 if x0 is None else len(x0), search.form_for(jnp.result_type(float), shown)
+    )
     # Later batches' other fields are placeholders, so that the state has one structure.
     return OptimizerState(unseen, search.propose(unseen).replace(x=first.x, live=first.live))
 
 
 @jax.jit
 def tell(search: Search, state: OptimizerState, outputs: Outputs) -> OptimizerState:
-    outputs = outputs.replace(values=outputs.values.astype(float))
+    readings = search.read(outputs, state.run.form)
     run = lax.cond(
         state.run.nfev == 0,
-        lambda: search.begin(
-            state.run.key, state.batch, outputs, state.run.starts, state.run.shown.shape[-1]
-        ),
-        lambda: search.absorb(state.run, state.batch, outputs),
+        lambda: search.begin(state.run.key, state.batch, readings, state.run.starts),
+        lambda: search.absorb(state.run, state.batch, readings),
     )
     run = select(state.done, state.run, run)
     return OptimizerState(run, search.propose(run))

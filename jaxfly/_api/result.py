@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxfly._core.tree import Node, PyTree, is_traced
 from jaxfly._search.history import History
-from jaxfly._search.limits import Status
-from jaxfly._search.search import Search, State
+from jaxfly._search.search import Search
+from jaxfly._search.state import State, Status
 
 _MESSAGES = {
     Status.RUNNING: "The run is paused and can go on.",

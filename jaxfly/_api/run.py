@@ -1,6 +1,5 @@
 """Taking a batch of runs from their start to a `Result`."""
 
-import functools
 import itertools
 import warnings
 from collections.abc import Callable
@@ -13,25 +12,27 @@ import numpy as np
 from jaxfly._api.result import Result, result_of
 from jaxfly._core.checks import LARGEST_COUNT
 from jaxfly._core.tree import is_traced, take
-from jaxfly._execution import tiles
 from jaxfly._execution.chunks import Advance, Chunks
-from jaxfly._execution.objective import Objective
+from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.progress import progress_bar, share_done
 from jaxfly._search.history import History, Record, marks_after
-from jaxfly._search.search import Search, State
+from jaxfly._search.search import Search
+from jaxfly._search.state import State
 
 Callback = Callable[[Result], Any]
 
 
-@functools.partial(jax.jit, static_argnames="single")
-def _finish(search: Search, states: State, single: bool) -> Result:
-    result = jax.vmap(result_of, in_axes=(None, 0))(search, states)
-    return take(result, 0) if single else result
+@jax.jit
+def _summaries(search: Search, states: State) -> Result:
+    return jax.vmap(result_of, in_axes=(None, 0))(search, states).replace(state=None)
 
 
 def _result(search: Search, states: State, history: History | None, single: bool) -> Result:
-    history = jax.device_put(take(history, 0) if single else history)
-    return _finish(search, states, single).replace(history=history)
+    summaries = _summaries(search, states)
+    if not is_traced(summaries):
+        summaries = jax.device_get(summaries)  # where indexing compiles nothing
+    result = summaries.replace(state=states, history=history)
+    return jax.device_put(take(result, 0) if single else result)
 
 
 @jax.jit
@@ -42,7 +43,7 @@ def reopen(search: Search, states: State) -> State:
 
 def run_traced(
     search: Search,
-    objective: Objective,
+    loop: FusedLoop,
     states: State,
     *,
     record: Record | None,
@@ -64,9 +65,7 @@ def run_traced(
         inner = itertools.takewhile(lambda mark: mark < horizon, marks_after(record, 0))
         marks = [0, *inner, LARGEST_COUNT] if horizon else [0]
     stops = jnp.minimum(np.array(marks, np.int32), pause_at)
-    width = tiles.tile_width(search, len(states.nit))
-    states, history = tiles.advance_all(search, objective, states, stops, record, width)
-    return _result(search, states, history, single)
+    return _result(search, *loop.finish(states, stops), single)
 
 
 def run_in_chunks(

@@ -1,6 +1,7 @@
 """Immutable pytree values, and control flow over them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 
 T = TypeVar("T")
 PyTree = Any
+_FEW_PRODUCTS = 2**13
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -41,13 +43,18 @@ def take(tree: T, index: Any) -> T:
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     """A matrix product in full precision, which is not an accelerator's default.
 
-    With a vector it is written as a sum, which XLA fuses; a batch of small products it does not.
+    A small one is written as a sum, which XLA fuses, where a CPU would hand a product to a thread.
     """
     if b.ndim == 1:
         return jnp.sum(a * (b if a.ndim == 1 else b[None]), axis=-1)
     if a.ndim == 1:
         return jnp.sum(a[:, None] * b, axis=0)
-    return jnp.matmul(a, b, precision="highest")
+    product = functools.partial(jnp.matmul, precision="highest")
+    if a.size * b.shape[1] > _FEW_PRODUCTS:
+        return product(a, b)
+    return lax.platform_dependent(
+        a, b, cpu=lambda a, b: jnp.sum(a[:, :, None] * b[None], axis=1), default=product
+    )
 
 
 def select(mask: ArrayLike, chosen: T, otherwise: T) -> T:

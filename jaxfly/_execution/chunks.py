@@ -1,6 +1,5 @@
-"""The host's loop: advance all runs a chunk at a time, so that they can be watched and stopped."""
+"""Advancing all runs a chunk at a time, by either loop, so that they can be watched and stopped."""
 
-import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator
@@ -10,9 +9,10 @@ import numpy as np
 
 from jaxfly._core.tree import PyTree, take
 from jaxfly._execution import devices
-from jaxfly._execution.tiles import packing_points
-from jaxfly._search.history import History, Record, marks_after, snapshot
-from jaxfly._search.search import Search, State
+from jaxfly._execution.tiles import dealing_points
+from jaxfly._search.history import History, Record, marks_after, snapshots
+from jaxfly._search.search import Search
+from jaxfly._search.state import State
 
 # (states, generation, marks) -> which runs were advanced, their states, and a row for each mark
 Advance = Callable[[State, int, np.ndarray], tuple[np.ndarray, State, History | None]]
@@ -20,13 +20,6 @@ Advance = Callable[[State, int, np.ndarray], tuple[np.ndarray, State, History | 
 _SECONDS_PER_CHUNK = 0.5
 _MOST_ROWS_PER_CHUNK = 256
 _HISTORY_BYTES_PER_CHUNK = 2**24
-
-
-@functools.partial(jax.jit, static_argnames="record")
-def _snapshots(search: Search, states: State, record: Record) -> History:
-    return jax.tree.map(
-        lambda leaf: leaf[:, None], jax.vmap(lambda s: snapshot(search, s, record))(states)
-    )
 
 
 class Chunks:
@@ -47,12 +40,9 @@ class Chunks:
 
     def run(self, length: int, *, adapt: bool) -> Iterator[None]:
         """Pause after each chunk. With `adapt`, their `length` in generations follows the clock."""
-        while self.states.running.any():
-            generation = int(self.states.nit[self.states.running].min())
-            if generation >= self.pause_at:
-                return
+        while (generation := int(self.states.clock.min())) < self.pause_at:
             began = time.perf_counter()
-            end = min(generation + length, packing_points(generation)[1], self.pause_at)
+            end = min(generation + length, dealing_points(generation)[1], self.pause_at)
             made = self._advance(generation, end) - generation
             if adapt:
                 affordable = made * _SECONDS_PER_CHUNK / (time.perf_counter() - began)
@@ -82,7 +72,9 @@ class Chunks:
         return int(stops[-1])
 
     def _now(self) -> History:
-        return jax.device_get(_snapshots(self.search, self.states, self.record))
+        return take(
+            jax.device_get(snapshots(self.search, self.states, self.record)), np.s_[:, None]
+        )
 
 
 def _put(tree: PyTree, runs: np.ndarray, new: PyTree) -> PyTree:

@@ -1,103 +1,188 @@
-"""`jit=False`: the same steps, with the objective called from Python.
+"""The host's loop: Python calls the algorithm's step and the objective in turn.
 
-The compiled pieces never see the objective, so a new function compiles nothing.
+The step's program never sees the objective or the history's settings, so it is compiled once for
+an algorithm and a shape. It serves small jobs, and every job with `jit=False`.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxfly._core.tree import PyTree, select
-from jaxfly._execution.objective import Objective, Outputs
-from jaxfly._execution.programs import program
-from jaxfly._search.history import History, Record, snapshot
+from jaxfly._core.tree import PyTree, when
+from jaxfly._execution import programs
+from jaxfly._execution.objective import Objective
+from jaxfly._execution.packing import Packed, pack
+from jaxfly._execution.tiles import over_tiles, tile_width
+from jaxfly._execution.tracing import Code, Traced
+from jaxfly._search.history import History, Record, snapshots
 from jaxfly._search.keys import key_of_run
-from jaxfly._search.limits import Status
-from jaxfly._search.search import Search, State
+from jaxfly._search.readings import Form, Outputs, Readings
+from jaxfly._search.search import Search
+from jaxfly._search.state import State
 from jaxfly.parts import Proposal
 
-Batch = tuple[Proposal, PyTree, Array]  # with its points in the user's terms, and their keys
+# Waiting for XLA's thread costs more than a step, so a traced objective's calls are queued ahead.
+# Once every run has ended they evaluate nothing.
+_GENERATIONS_AHEAD = 32
 
 
-@program()
-def _first(search: Search, key: Array, x0: Array | None, runs: Array) -> tuple[Array, Batch]:
-    def one(run: Array) -> tuple[Array, Batch]:
+class Batch(NamedTuple):
+    """What the objective needs of a proposal. It is wanted if `clock` is before the mark."""
+
+    points: PyTree
+    keys: Array | None
+    live: Array
+    clock: Array
+
+
+def _for_each_run(search: Search, step: Callable[..., Any], *per_run: Any) -> Any:
+    runs = len(jax.tree.leaves(per_run)[0])
+    return over_tiles(lambda one: step(*one), per_run, tile_width(search, runs))
+
+
+def _first(search: Search, key: Array, x0: Array | None, runs: Array) -> tuple[Array, Array, Batch]:
+    def first(run: Array) -> tuple[Array, Array, Batch]:
         own_key = key_of_run(key, run)
-        first = search.first_swarm(own_key, x0)
-        return own_key, (first, search.points(first), search.noise_keys(own_key, None))
+        swarm, keys = search.first_swarm(own_key, x0), search.noise_keys(own_key, None)
+        return own_key, swarm.x, Batch(search.points(swarm), keys, swarm.live, jnp.int32(0))
 
-    return jax.vmap(one)(runs)
-
-
-@program()
-@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, None))
-def _begin(search: Search, key: Array, first: Proposal, outputs: Outputs, starts: int) -> State:
-    return search.begin(key, first, outputs, starts)
+    return jax.vmap(first)(runs)
 
 
-@program()
-@functools.partial(jax.vmap, in_axes=(None, 0, 0))
-def _ask(search: Search, state: State, wanted: Array) -> Batch:
-    proposal = search.propose(state)
-    proposal = proposal.replace(live=proposal.live & wanted)
-    return proposal, search.points(proposal), search.noise_keys(state.key, state)
+def _begin(search: Search, keys: Array, x: Array, readings: Any, starts: Array) -> Packed[State]:
+    def begin(key: Array, x: Array, readings: Packed[Readings]) -> Packed[State]:
+        return pack(search.begin(key, Proposal.whole(x), readings.unpack(), starts))
+
+    return _for_each_run(search, begin, keys, x, readings)
 
 
-@program()
-@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
-def _tell(
-    search: Search, state: State, wanted: Array, proposal: Proposal, outputs: Outputs
-) -> State:
-    return select(wanted, search.absorb(state, proposal, outputs), state)
+@jax.jit
+def _ask(search: Search, states: Packed[State]) -> tuple[Packed[Proposal], Batch]:
+    def ask(packed: Packed[State]) -> tuple[Packed[Proposal], Batch]:
+        state = packed.unpack()
+        proposal, keys = search.propose(state), search.noise_keys(state.key, state)
+        return pack(proposal), Batch(search.points(proposal), keys, proposal.live, state.clock)
+
+    return _for_each_run(search, ask, states)
 
 
-_snapshots = jax.jit(jax.vmap(snapshot, in_axes=(None, 0, None)), static_argnums=2)
+def _step(
+    search: Search, states: Packed[State], proposals: Any, readings: Any, mark: Array
+) -> tuple[Packed[State], Packed[Proposal], Batch]:
+    """Absorb the last batch, in the runs that are short of `mark`, and propose the next."""
+
+    def tell(state: Packed[State], *told: Packed[Any]) -> Packed[State]:
+        def absorb(state: Packed[State]) -> Packed[State]:
+            return pack(search.absorb(state.unpack(), *(part.unpack() for part in told)))
+
+        return when(state.unpack().clock < mark, absorb, state)
+
+    states = _for_each_run(search, tell, states, proposals, readings)
+    return states, *_ask(search, states)
 
 
-def _wanted(states: State, mark: int) -> np.ndarray:
-    """In NumPy, and from two leaves only: fetching a whole state costs more than a generation."""
-    return (np.asarray(states.status) == Status.RUNNING) & (np.asarray(states.nit) < mark)
+def _read(search: Search, outputs: Outputs, form: Form | None) -> Packed[Readings]:
+    return _for_each_run(search, lambda one: pack(search.read(one, form)), outputs)
 
 
-class InPython:
-    """Starts runs and advances them by a chunk."""
+@functools.partial(jax.jit, static_argnames="form")
+def _unread(search: Search, live: Array, form: Form) -> Packed[Readings]:
+    return _read(search, Outputs(live), form)
 
-    def __init__(self, search: Search, objective: Objective, record: Record | None) -> None:
-        self.search, self.objective, self.record = jax.device_put(search), objective, record
+
+def _evaluate(
+    search: Search, inputs: list[Any], batch: Batch, mark: Array, code: Code, form: Form | None
+) -> Packed[Readings]:
+    def evaluate() -> Packed[Readings]:
+        outputs = _for_each_run(search, code.reading(inputs), batch.points, batch.keys)
+        return _read(search, outputs, form)
+
+    blank = _zeros(jax.eval_shape(evaluate))
+    return lax.cond((batch.clock < mark).any(), evaluate, lambda: blank)
+
+
+def _snapshots(search: Search, states: Packed[State], record: Record) -> Packed[History]:
+    return pack(snapshots(search, states.unpack(), record), 1)
+
+
+def _zeros(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
+
+
+class HostLoop:
+    """Starts runs, and advances them by a chunk."""
+
+    def __init__(
+        self, search: Search, objective: Objective, traced: Traced | None, record: Record | None
+    ) -> None:
+        self.search = jax.device_put(search)
+        self.traced = traced and traced._replace(inputs=jax.device_put(traced.inputs))
+        self.objective, self.record = objective, record
+        self.programs: dict[Any, Any] = {}
 
     def start(self, key: Array, x0: Array | None, runs: Array) -> State:
-        keys, batch = _first(self.search, key, x0, runs)
-        return _begin(
-            self.search, keys, batch[0], self._evaluate(batch), 0 if x0 is None else len(x0)
-        )
+        keys, x, batch = self._call(_first, key, x0, runs)
+        readings = self._evaluate(batch, np.int32(1), None)
+        arguments = (keys, x, readings, np.int32(0 if x0 is None else len(x0)))
+        lowered = self._program(_begin, *arguments).lower(self.search, *arguments)
+        with ThreadPoolExecutor() as pool:  # XLA compiles this while Python traces the step
+            pool.submit(lowered.compile)
+            opening = self._opening(
+                _zeros(lowered.out_info), jax.device_get(readings).unpack().form
+            )
+            self._program(_step, *opening).lower(self.search, *opening)
+        return jax.device_get(self._call(_begin, *arguments)).unpack()
 
-    def __call__(
+    def advance(
         self, states: State, generation: int, marks: np.ndarray
     ) -> tuple[np.ndarray, State, History | None]:
-        rows = []
+        form, rows = states.form, []
+        ahead = 1 if self.traced is None else _GENERATIONS_AHEAD
+        packed, proposals, batch = self._call(_step, *self._opening(pack(states, 1), form))
         for mark in np.unique(marks):
-            while (wanted := _wanted(states, mark)).any():
+            while generation < mark:
                 for _ in range(self.search.algorithm.steps):
-                    batch = _ask(self.search, states, wanted)
-                    states = _tell(self.search, states, wanted, batch[0], self._evaluate(batch))
+                    told = (packed, proposals, self._evaluate(batch, mark, form), mark)
+                    packed, proposals, batch = self._call(_step, *told)
+                generation += 1
+                if generation % ahead == 0:
+                    generation = int(np.asarray(batch.clock).min())
             if self.record is not None:
-                rows.append(_snapshots(self.search, states, self.record))
-        history = jax.tree.map(lambda *row: np.stack(row, axis=1), *rows) if rows else None
-        return np.arange(len(states.nit)), jax.device_get(states), history
+                rows.append(self._call(_snapshots, packed, record=self.record))
+        history = jax.tree.map(lambda *row: np.stack(row, axis=1), *rows).unpack() if rows else None
+        return np.arange(len(states.nit)), jax.device_get(packed).unpack(), history
 
-    def _evaluate(self, batch: Batch) -> Outputs:
-        proposal, points, keys = batch
-        live = np.asarray(proposal.live)
+    def _opening(self, states: Packed[State], form: Form) -> tuple[Any, ...]:
+        """The arguments of a step that only asks. A program of its own might round differently."""
+        proposals, batch = _ask.eval_shape(self.search, states)
+        readings = _unread.eval_shape(self.search, batch.live, form)
+        return states, *_zeros((proposals, readings)), np.int32(0)
+
+    def _evaluate(self, batch: Batch, mark: Any, form: Form | None) -> Packed[Readings]:
+        """`form` is `None` for the first swarm, whose values settle it for the later batches."""
+        if self.traced is not None:
+            code, inputs, owners = self.traced
+            settings = {"code": code, "form": form, "owners": owners, "options": ()}
+            return self._call(_evaluate, inputs, batch, mark, **settings)
+        live = np.asarray(batch.live) & (np.asarray(batch.clock) < mark)[:, None]
         if not live.any():
-            return Outputs(np.zeros(live.shape))  # type: ignore[arg-type]
+            return _unread(self.search, live, form)
+        return self._call(
+            _read, self.objective.in_python(batch.points, batch.keys, live), form=form
+        )
 
-        def merge_runs(leaf: Any) -> Any:
-            return leaf.reshape(live.size, *leaf.shape[2:])
+    def _call(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
+        return self._program(function, *arguments, **settings)(self.search, *arguments)
 
-        points = jax.tree.map(lambda leaf: merge_runs(np.asarray(leaf)), points)
-        keys = merge_runs(keys) if self.objective.noisy else keys
-        outputs = self.objective.in_python(points, keys, live.ravel())
-        return jax.tree.map(lambda leaf: leaf.reshape(*live.shape, *leaf.shape[1:]), outputs)
+    def _program(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
+        """Looked up once per search, since that costs more than a call."""
+        if function not in self.programs:
+            settings = {"options": programs.QUICK} | settings
+            self.programs[function] = programs.jitted(function, self.search, *arguments, **settings)
+        return self.programs[function]

@@ -1,45 +1,46 @@
-"""The compiled loop of one run."""
+"""One run of the fused loop."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfly._core.tree import select
-from jaxfly._execution.objective import Objective
+from jaxfly._execution.tracing import Evaluate
 from jaxfly._search.history import History, Record, snapshot
-from jaxfly._search.search import Search, State
+from jaxfly._search.search import Search
+from jaxfly._search.state import State
 
 # An accelerator reports to the host at each test of a while loop, so it tests rarely.
 GENERATIONS_PER_CHECK = 16
 
 
-def start(search: Search, objective: Objective, key: Array, x0: Array | None) -> State:
+def start(search: Search, objective: Evaluate, key: Array, x0: Array | None) -> State:
     first = search.first_swarm(key, x0)
-    outputs = objective.in_jax(search.points(first), search.noise_keys(key, None))
-    return search.begin(key, first, outputs, 0 if x0 is None else len(x0))
+    outputs = objective(search.points(first), search.noise_keys(key, None))
+    return search.begin(key, first, search.read(outputs, None), 0 if x0 is None else len(x0))
 
 
-def generation(search: Search, objective: Objective, state: State) -> State:
+def generation(search: Search, objective: Evaluate, state: State) -> State:
     def step(index: Array | int, state: State) -> State:
         # The loop's own index is the same for all runs, which keeps a `cond` on it cheap.
         state = state.replace(step=jnp.int32(index))
         proposal = search.propose(state)
-        outputs = objective.in_jax(search.points(proposal), search.noise_keys(state.key, state))
-        return search.absorb(state, proposal, outputs)
+        outputs = objective(search.points(proposal), search.noise_keys(state.key, state))
+        return search.absorb(state, proposal, search.read(outputs, state.form))
 
     steps = search.algorithm.steps
     return step(0, state) if steps == 1 else lax.fori_loop(0, steps, step, state)
 
 
 def advance(
-    search: Search, objective: Objective, state: State, marks: Array, record: Record | None
+    search: Search, objective: Evaluate, state: State, marks: Array, record: Record | None
 ) -> tuple[State, History | None]:
     """Run until each generation of `marks` in turn, or until the end, with a row at each."""
     one = jax.jit(lambda state: generation(search, objective, state))
 
     def until(state: State, mark: Array) -> tuple[State, History | None]:
         def wanted(state: State) -> Array:
-            return state.running & (state.nit < mark)
+            return state.clock < mark
 
         def many(state: State) -> State:
             return lax.fori_loop(

@@ -1,6 +1,5 @@
 """Calling the user's functions on a batch of points."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxfly._core.tree import Node, PyTree, static, take
+from jaxfly._core.tree import Node, PyTree, static
+from jaxfly._search.readings import Outputs
 
 Function = Callable[..., Any]
 
@@ -18,57 +18,30 @@ Function = Callable[..., Any]
 _UNTRACEABLE = (TypeError, jax.errors.JAXIndexError)
 
 
-class Outputs(Node):
-    """What the user's functions returned for `n` points: shapes `(n,)`, `(n, m)` and `(n, k)`."""
-
-    values: Array
-    constraints: Array | None = None
-    equalities: Array | None = None
-
-    @property
-    def count(self) -> int:
-        """How many constraints a point has, equalities included."""
-        return sum(c.shape[-1] for c in (self.constraints, self.equalities) if c is not None)
-
-
-class _Same:
-    """Lets `jit` tell functions apart by identity, even unhashable ones."""
-
-    def __init__(self, function: Function) -> None:
-        self.function = function
-        is_method = inspect.ismethod(function)
-        self.identity = (id(function.__self__), function.__func__) if is_method else id(function)  # type: ignore[attr-defined]
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return self.function(*args, **keywords)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.identity == other.identity
-
-    def __hash__(self) -> int:
-        return hash(self.identity)
-
-
 class Objective(Node):
     fun: Partial
     constraints: Partial | None
     equalities: Partial | None
     args: tuple[Any, ...]
-    noisy: bool = static()
     batched: bool = static()
 
     @classmethod
     def of(
-        cls, fun: Function, constraints: Any, equalities: Any, args: Any, noisy: bool, batched: bool
+        cls, fun: Function, constraints: Any, equalities: Any, args: Any, batched: bool
     ) -> "Objective":
         return cls(
             _as_pytree("fun", fun),
             None if constraints is None else _as_pytree("constraints", constraints),
             None if equalities is None else _as_pytree("equalities", equalities),
             args if isinstance(args, tuple) else (args,),
-            noisy,
             batched,
         )
+
+    @property
+    def owners(self) -> list[object]:
+        """The user's objects, for as long as which a program may hold on to their data."""
+        given = (self.fun, self.constraints, self.equalities)
+        return [getattr(f.func, "__self__", f.func) for f in given if f is not None]
 
     def check_traceable_args(self) -> None:
         for path, leaf in jax.tree.leaves_with_path(self.args):
@@ -80,7 +53,7 @@ class Objective(Node):
                     "Bind it with functools.partial, or pass jit=False."
                 ) from None
 
-    def in_jax(self, points: PyTree, keys: Array) -> Outputs:
+    def in_jax(self, points: PyTree, keys: Array | None) -> Outputs:
         """Evaluate all `n` points, inside the compiled program."""
 
         def call(name: str, keys: Array | None) -> Array | None:
@@ -104,35 +77,39 @@ class Objective(Node):
                 return evaluate(points, None if keys is None else keys[0])
             return jax.vmap(evaluate)(points, keys)
 
-        n = len(keys)
+        n = len(jax.tree.leaves(points)[0])
         return self._outputs(call, keys)
 
     def in_python(self, points: PyTree, keys: Any, live: np.ndarray) -> Outputs:
-        """Evaluate only the live points, as NumPy arrays. At least one must be live."""
-        rows = np.flatnonzero(live)
+        """Evaluate only the live points, as NumPy arrays. They may have several leading axes."""
+        rows, rebuild = np.flatnonzero(live), jax.tree.structure(points).unflatten  # type: ignore[attr-defined]
+        leaves = [
+            np.reshape(np.asarray(p), (live.size, *p.shape[live.ndim :]))
+            for p in jax.tree.leaves(points)
+        ]
 
         def call(name: str, keys: Any) -> np.ndarray | None:
             if getattr(self, name) is None:
                 return None
-
-            def evaluate(at: Any, n: int | None) -> np.ndarray:
-                # A copy, so that the function may write into it.
-                x = jax.tree.map(lambda leaf: leaf.copy(), take(points, at))
-                key = None if keys is None else keys[at if n is None else at[0]]
-                return _as_array(name, self._call(name, x, key), np, n)
-
+            # Indexing copies, so the function may write into what it is given.
+            chosen = [leaf[rows] for leaf in leaves]
+            own_keys = [None] * len(rows) if keys is None else keys.ravel()[rows]
             if self.batched:
-                found = evaluate(rows, len(rows))
+                returned = self._call(name, rebuild(chosen), own_keys[0])
+                found = _as_array(name, returned, np, len(rows))
             else:
-                found = np.stack([evaluate(row, None) for row in rows])
-            padded = np.zeros((len(live), *found.shape[1:]))
+                each = zip(map(rebuild, zip(*chosen, strict=True)), own_keys, strict=True)
+                found = np.array(
+                    [_as_array(name, self._call(name, *one), np, None) for one in each]
+                )
+            padded = np.zeros((live.size, *found.shape[1:]))
             padded[rows] = found
-            return padded
+            return padded.reshape(*live.shape, *found.shape[1:])
 
         return self._outputs(call, keys)
 
     def _outputs(self, call: Callable[[str, Any], Any], keys: Any) -> Outputs:
-        values = call("fun", keys if self.noisy else None)
+        values = call("fun", keys)
         return Outputs(values, call("constraints", None), call("equalities", None))
 
     def _call(self, name: str, x: PyTree, key: Array | None) -> Any:
@@ -142,7 +119,7 @@ class Objective(Node):
 def _as_pytree(name: str, function: Any) -> Partial:
     if not callable(function):
         raise TypeError(f"{name} must be a function of x, got {function!r}.")
-    return function if isinstance(function, Partial) else Partial(_Same(function))
+    return function if isinstance(function, Partial) else Partial(function)
 
 
 def _as_array(name: str, returned: Any, xp: Any, batch: int | None) -> Any:

@@ -1,40 +1,72 @@
-"""Keeping the number of compiled searches bounded.
+"""Compiled programs: their options, and how long they are kept.
 
-Each one maps hundreds of memory regions, and Linux allows a process 65,530. A loop that passes
-a new lambda each time would crash after about a hundred calls if all were kept.
+Each maps hundreds of memory regions, and Linux allows a process 65,530. So only the most recently
+used are kept, where `jax.jit` would keep one for every objective and shape that it ever saw.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
 
-MOST_TRACES = 150  # a search takes about three
+MOST_KEPT = 64
 
-_programs: list[Any] = []
-_traces = 0
+WIDE_VECTORS = (("xla_cpu_prefer_vector_width", 512),)  # ignored without AVX-512
+# For hundreds of tiny kernels, XLA's older emitters compile in two thirds of the time, and calling
+# a library for a small product costs more than the product.
+TINY_KERNELS = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+)
+# Where waiting for Python costs more than a step does, unrolled loops only slow the compiler.
+QUICK = (
+    *TINY_KERNELS,
+    ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_parallel_codegen_split_count", 4),
+)
+
+Options = tuple[tuple[str, Any], ...]
+
+_kept: dict[Hashable, tuple[Any, list[weakref.ref[Any]]]] = {}
 
 
-def program(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`jax.jit`, for a function whose compilations `make_room` may drop."""
+def jitted(
+    function: Callable[..., Any],
+    *args: Any,
+    options: Options = (),
+    owners: Iterable[object] = (),
+    **static: Hashable,
+) -> Any:
+    """`function` with `static` bound, compiled for arguments like `args`.
 
-    def compile_lazily(function: Callable[..., Any]) -> Any:
-        @functools.wraps(function)
-        def counted(*args: Any, **keywords: Any) -> Any:
-            global _traces
-            _traces += 1
-            return function(*args, **keywords)
+    The program is dropped early when any of its `owners` is freed.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    key = (function, structure, tuple(map(jax.typeof, leaves)), options, tuple(static.items()))
+    entry = _kept.pop(key, None)
+    if entry is None:
+        bound = functools.update_wrapper(
+            functools.partial(function, **static), function, ("__name__",)
+        )
+        entry = jax.jit(bound, compiler_options=dict(filter(_is_known, options))), []
+        for owner in owners:
+            with contextlib.suppress(TypeError):  # not every object can be watched
+                entry[1].append(weakref.ref(owner, lambda _: _kept.pop(key, None)))
+    _kept[key] = entry
+    for oldest in list(_kept)[:-MOST_KEPT]:
+        _kept.pop(oldest, None)
+    return entry[0]
 
-        _programs.append(jax.jit(counted, **options))
-        return _programs[-1]
 
-    return compile_lazily
-
-
-def make_room() -> None:
-    global _traces
-    if _traces > MOST_TRACES:
-        _traces = 0
-        for compiled in _programs:
-            compiled.clear_cache()
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA's options come and go between its releases."""
+    try:
+        with jax.core.eval_context():
+            jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except (ValueError, jax.errors.JaxRuntimeError):
+        return False
+    return True

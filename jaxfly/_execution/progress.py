@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxfly._search.limits import Limits
-from jaxfly._search.search import State
+from jaxfly._search.state import State
 
 
 def share_done(state: State, limits: Limits) -> float:

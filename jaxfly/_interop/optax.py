@@ -85,9 +85,8 @@ def as_optax(
             )
         search = search_for(params)
         loss = functools.partial(value_fn, **_accepted(value_fn, extra_args))
-        objective = Objective.of(loss, None, None, (), noisy=False, batched=False)
-        keys = search.noise_keys(state.run.key, state.run)
-        state = optimizer.tell(search, state, objective.in_jax(search.points(state.batch), keys))
+        objective = Objective.of(loss, None, None, (), batched=False)
+        state = optimizer.tell(search, state, objective.in_jax(search.points(state.batch), None))
         best = search.space.decode(state.run.best.x)
         return jax.tree.map(lambda old, new: new.astype(old.dtype) - old, params, best), state
 

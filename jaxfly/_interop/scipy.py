@@ -14,7 +14,7 @@ from jaxfly._api.minimize import minimize
 from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.variables import Box
-from jaxfly._search.limits import Status
+from jaxfly._search.state import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

@@ -1,6 +1,7 @@
 """What is recorded along a run."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +11,8 @@ from jax import Array
 
 from jaxfly._core import checks
 from jaxfly._core.tree import Node, PyTree
-from jaxfly._search.search import Search, State
+from jaxfly._search.search import Search
+from jaxfly._search.state import State
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,3 +74,8 @@ def snapshot(search: Search, state: State, record: Record) -> History:
     algorithm, best = search.algorithm, state.best
     swarm = jax.vmap(search.space.decode)(algorithm.swarm(state.memory).x) if record.swarm else None
     return History(state.nit, state.nfev, best.fun, best.maxcv, algorithm.info(state.memory), swarm)
+
+
+@functools.partial(jax.jit, static_argnames="record")
+def snapshots(search: Search, states: State, record: Record) -> History:
+    return jax.vmap(lambda state: snapshot(search, state, record))(states)

@@ -1,6 +1,5 @@
 """When a run ends."""
 
-import enum
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,20 +9,8 @@ from jax import Array
 from jaxfly._core import checks
 from jaxfly._core.checks import LARGEST_COUNT
 from jaxfly._core.tree import Node, is_traced
+from jaxfly._search.state import State, Status
 from jaxfly.parts import Algorithm
-
-
-class Status(enum.IntEnum):
-    """Why a run ended. `Result.status` holds these numbers."""
-
-    RUNNING = 0
-    MAX_EVALS = 1
-    MAX_ITER = 2
-    TARGET = 3
-    STALLED = 4
-    NOTHING_FINITE = 5
-    INFEASIBLE = 6
-    FINISHED = 7
 
 
 class Limits(Node):
@@ -40,6 +27,21 @@ class Limits(Node):
         xp = jnp if is_traced(self) else np
         affordable = (self.max_evals - algorithm.pop_size) / algorithm.evals_per_generation
         return xp.minimum(self.max_iter, xp.ceil(affordable))
+
+    def status_of(self, state: State, sign: int, finished: Array | bool) -> Array:
+        """The first of the stopping rules that holds."""
+        best, between_generations = state.best.score, state.step == 0
+        ended = {
+            Status.TARGET: (best.violation == 0) & (best.value <= sign * self.target),
+            Status.FINISHED: between_generations & finished,
+            Status.MAX_EVALS: state.nfev >= self.max_evals,
+            Status.MAX_ITER: between_generations & (state.nit >= self.max_iter),
+            Status.STALLED: between_generations & (state.nit - state.gained_at >= self.patience),
+        }
+        status = jnp.int32(Status.RUNNING)
+        for reason, holds in reversed(ended.items()):
+            status = jnp.where(holds, jnp.int32(reason), status)
+        return status
 
 
 def default_budget(dim: int, pop_size: int) -> int:

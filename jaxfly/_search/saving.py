@@ -10,7 +10,9 @@ import numpy as np
 from jaxfly._core import files
 from jaxfly._core.tree import is_traced
 from jaxfly._search.migration import migrated
-from jaxfly._search.search import Search, State
+from jaxfly._search.readings import Form
+from jaxfly._search.search import Search
+from jaxfly._search.state import State
 
 _KIND = "jaxfly state"
 SavedState = dict[str, Any]
@@ -47,7 +49,7 @@ def restore(search: Search, saved: State | SavedState, runs: tuple[int, ...] = (
     dtype = jnp.result_type(found.get("best.fun", float))
     template = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(runs + leaf.shape, leaf.dtype),
-        _unstarted.eval_shape(search, shown, dtype),
+        _unstarted.eval_shape(search, search.form_for(dtype, shown)),
     )
     wanted = named_arrays(template)
     found = migrated(found, wanted)
@@ -65,7 +67,7 @@ def restore(search: Search, saved: State | SavedState, runs: tuple[int, ...] = (
     return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _unstarted(search: Search, shown: int, dtype: np.dtype) -> State:
+@functools.partial(jax.jit, static_argnames="form")
+def _unstarted(search: Search, form: Form) -> State:
     key = jnp.zeros(2, jnp.uint32)
-    return search.unstarted(key, search.first_swarm(key, None), 0, shown, dtype)
+    return search.unstarted(key, search.first_swarm(key, None), 0, form)

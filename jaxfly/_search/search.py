@@ -12,39 +12,10 @@ from jaxfly._core import checks, rank
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.space import Space
 from jaxfly._core.tree import Node, PyTree, is_traced, select, static, take
-from jaxfly._execution.objective import Outputs
-from jaxfly._search.limits import Limits, Status, make_limits
-from jaxfly.parts import Algorithm, Constraints, Context, Proposal, random
-
-
-class Point(Node):
-    """An evaluated point. `fun` has the user's sign; `score` is by Deb's rules."""
-
-    x: Array
-    fun: Array
-    maxcv: Array
-    score: Score
-
-
-class State(Node):
-    """All that a run needs in order to go on. Treat it as opaque."""
-
-    key: Array
-    nit: Array
-    step: Array
-    nfev: Array
-    status: Array
-    best: Point
-    gained_to: Score
-    gained_at: Array
-    starts: Array  # rows of the first swarm that came from x0
-    averaged: Array  # values in the mean that `best` holds, or 0 if it is the lowest seen
-    shown: Array  # empty, of shape (0, m): the algorithm is shown m constraints
-    memory: PyTree
-
-    @property
-    def running(self) -> Array:
-        return self.status == Status.RUNNING.value
+from jaxfly._search.limits import Limits, make_limits
+from jaxfly._search.readings import Form, Outputs, Readings, read
+from jaxfly._search.state import Point, State, Status
+from jaxfly.parts import Algorithm, Context, Proposal, random
 
 
 class Search(Node):
@@ -64,20 +35,23 @@ class Search(Node):
         x = random.in_box(self._key(key, 0, 0, _PROPOSE), space.lower, space.upper, n)
         return Proposal.whole(self._place(x if x0 is None else x.at[: len(x0)].set(x0)))
 
-    def begin(
-        self, key: Array, first: Proposal, outputs: Outputs, starts: Any, shown: int | None = None
-    ) -> State:
+    def form_for(self, dtype: Any, constraints: int) -> Form:
+        """For functions that give values of `dtype`, and this many constraints."""
+        shows = self.algorithm.sees_constraints and self.penalty is None
+        return Form(jnp.promote_types(dtype, self.space.dtype), constraints if shows else 0)
+
+    def read(self, outputs: Outputs, form: Form | None) -> Readings:
+        """In the `form` of a run's state, or in their own for a run that they begin."""
+        form = form or self.form_for(outputs.values.dtype, outputs.count)
+        return read(outputs, form, self.equality_tol, self.space.dtype)
+
+    def begin(self, key: Array, first: Proposal, readings: Readings, starts: Any) -> State:
         """The state after evaluating the first swarm, of which `starts` rows came from `x0`."""
-        dtype = jnp.promote_types(outputs.values.dtype, self.space.dtype)
-        points, brightness = self._judge(first, outputs, dtype)
+        points, brightness = self._judge(first, readings)
         best = take(points, rank.brightest(points.score))
-        zero, nfev = jnp.int32(0), jnp.int32(len(first.x))
-        shown = outputs.count if shown is None else shown
-        shown = shown if self.algorithm.sees_constraints and self.penalty is None else 0
-        starts = jnp.asarray(starts, jnp.int32)
-        context = self._context(zero, 0, zero).replace(
-            constraints=self._constraints(outputs, shown), starts=starts
-        )
+        zero, nfev, starts = jnp.int32(0), jnp.int32(len(first.x)), jnp.asarray(starts, jnp.int32)
+        context = self._context(zero, 0, zero)
+        context = context.replace(constraints=readings.constraints, starts=starts)
         memory = self.algorithm.init(
             self._key(key, 0, 0, _UPDATE), Swarm(first.x, brightness), context
         )
@@ -92,15 +66,15 @@ class Search(Node):
             gained_at=zero,
             starts=starts,
             averaged=zero,
-            shown=jnp.zeros((0, shown), bool),
+            shown=jnp.zeros((0, readings.form.shown), bool),
             memory=memory,
         )
         return self.check(state)
 
-    def unstarted(self, key: Array, first: Proposal, starts: Any, shown: int, dtype: Any) -> State:
+    def unstarted(self, key: Array, first: Proposal, starts: Any, form: Form) -> State:
         """A state of the right structure for a run that is still waiting for its first values."""
-        unknown = Outputs(jnp.full(len(first.x), jnp.nan, dtype))
-        state = self.begin(key, first, unknown, starts, shown)
+        unknown = self.read(Outputs(jnp.full(len(first.x), jnp.nan)), form)
+        state = self.begin(key, first, unknown, starts)
         return state.replace(nfev=jnp.int32(0), status=jnp.int32(Status.RUNNING))
 
     def propose(self, state: State) -> Proposal:
@@ -114,11 +88,10 @@ class Search(Node):
             x=self._place(select(live, proposal.x, state.best.x[None])), live=live
         )
 
-    def absorb(self, state: State, proposal: Proposal, outputs: Outputs) -> State:
+    def absorb(self, state: State, proposal: Proposal, readings: Readings) -> State:
         """The state after evaluating a proposal."""
-        constraints = self._constraints(outputs, state.shown.shape[-1])
-        context = self._next_context(state).replace(constraints=constraints)
-        points, brightness = self._judge(proposal, outputs, state.best.fun.dtype)
+        context = self._next_context(state).replace(constraints=readings.constraints)
+        points, brightness = self._judge(proposal, readings)
         rival = take(points, rank.brightest(points.score))
         best = select(rank.brighter(rival.score, state.best.score), rival, state.best)
         lowest, averaged = best.score, state.averaged
@@ -141,25 +114,24 @@ class Search(Node):
 
     def check(self, state: State) -> State:
         """`state` with its status brought up to date."""
-        limits, best, between_generations = self.limits, state.best.score, state.step == 0
-        ended = {
-            Status.TARGET: (best.violation == 0) & (best.value <= self.sign * limits.target),
-            Status.FINISHED: between_generations & self.algorithm.is_finished(state.memory),
-            Status.MAX_EVALS: state.nfev >= limits.max_evals,
-            Status.MAX_ITER: between_generations & (state.nit >= limits.max_iter),
-            Status.STALLED: between_generations & (state.nit - state.gained_at >= limits.patience),
-        }
-        status = jnp.int32(Status.RUNNING)
-        for reason, holds in reversed(ended.items()):
-            status = jnp.where(holds, jnp.int32(reason), status)
-        return state.replace(status=status)
+        finished = self.algorithm.is_finished(state.memory)
+        return state.replace(status=self.limits.status_of(state, self.sign, finished))
 
     def points(self, proposal: Proposal) -> PyTree:
         """A proposal as the user's variables, with a leading axis of `n`."""
         return jax.vmap(self.space.decode)(proposal.x)
 
-    def noise_keys(self, key: Array, state: State | None) -> Array:
-        """A fresh key for each point of the next batch, or of the first swarm."""
+    def batch_shapes(self) -> tuple[PyTree, Any]:
+        """Those of `points` and `noise_keys`."""
+        n, space = self.algorithm.pop_size, self.space
+        points = (jax.ShapeDtypeStruct((n, *leaf.shape), leaf.dtype) for leaf in space.leaves)
+        keys = jax.ShapeDtypeStruct((n,), jax.random.key_dtype("threefry2x32"))
+        return space.structure.unflatten(points), keys if self.noisy else None
+
+    def noise_keys(self, key: Array, state: State | None) -> Array | None:
+        """Under noise, a fresh key for each point of the next batch, or of the first swarm."""
+        if not self.noisy:
+            return None
         t, step = (0, 0) if state is None else (self._next_context(state).t, state.step)
         return random.split(self._key(key, t, step, _NOISE), self.algorithm.pop_size)
 
@@ -185,23 +157,6 @@ class Search(Node):
         context = Context(lower, upper, t, step, jnp.minimum(progress, 1), horizon)
         return context.replace(discrete=self.space.discrete, noisy=self.noisy)
 
-    def _constraints(self, outputs: Outputs, shown: int) -> Constraints:
-        """As many as the run was begun with. If their number has changed, they are unknown."""
-        dtype, none = self.space.dtype, jnp.zeros((len(outputs.values), 0), self.space.dtype)
-        if shown != outputs.count:
-            outputs = Outputs(outputs.values, jnp.full((len(none), shown), jnp.nan, dtype))
-        limits, equalities = (
-            none if given is None else given.astype(dtype)
-            for given in (outputs.constraints, outputs.equalities)
-        )
-        is_equality = np.arange(shown) >= limits.shape[1]
-        tolerance = jnp.asarray(self.equality_tol, dtype)
-        return Constraints(
-            values=jnp.concatenate([limits, equalities], axis=1),
-            lower=jnp.where(is_equality, -tolerance, -jnp.inf),
-            upper=jnp.where(is_equality, tolerance, 0),
-        )
-
     def _recommended(
         self, state: State, points: Point, rival: Point, recommends: Array
     ) -> tuple[Point, Array]:
@@ -221,17 +176,11 @@ class Search(Node):
         otherwise = select(overtakes, (rival, jnp.int32(0)), (best, state.averaged))
         return select(adopted, (measured, total), otherwise)
 
-    def _judge(self, proposal: Proposal, outputs: Outputs, dtype: Any) -> tuple[Point, Score]:
+    def _judge(self, proposal: Proposal, readings: Readings) -> tuple[Point, Score]:
         """Each point as a candidate answer, and the brightness that the algorithm is told."""
-        fun = outputs.values.astype(dtype)
-        excess = [jnp.zeros((len(fun), 1), dtype)]
-        if outputs.constraints is not None:
-            excess.append(outputs.constraints.astype(dtype))
-        if outputs.equalities is not None:
-            excess.append((jnp.abs(outputs.equalities) - self.equality_tol).astype(dtype))
-        violations = jnp.maximum(jnp.concatenate(excess, axis=1), 0)
-        violation = jnp.where(proposal.live, violations.sum(axis=1), jnp.nan)
-        maxcv = jnp.where(jnp.isnan(violation), jnp.nan, violations.max(axis=1))
+        fun, dtype = readings.fun, readings.fun.dtype
+        violation = jnp.where(proposal.live, readings.violation, jnp.nan)
+        maxcv = jnp.where(proposal.live, readings.maxcv, jnp.nan)
         penalty = None if self.penalty is None else jnp.asarray(self.penalty, dtype)
         points = Point(proposal.x, fun, maxcv, rank.by_debs_rules(self.sign * fun, violation))
         return points, rank.as_brightness(self.sign * fun, violation, penalty)

@@ -115,13 +115,13 @@ def _on_map(space: Space, points: Any) -> np.ndarray:
 
 def _survey(problem: Problem, space: Space, grid: np.ndarray) -> tuple[np.ndarray, Any]:
     """The values to minimise over the grid, and where an inequality is broken."""
-    objective = Objective.of(problem.fun, problem.constraints, None, (), problem.noisy, False)
+    objective = Objective.of(problem.fun, problem.constraints, None, (), batched=False)
     points = jax.vmap(space.decode)(jnp.asarray(grid, space.dtype))
-    keys = jax.random.split(jax.random.key(0), len(grid))
+    keys = jax.random.split(jax.random.key(0), len(grid)) if problem.noisy else None
     if problem.jit:
-        outputs = jax.jit(Objective.in_jax)(objective, points, keys)
+        outputs = jax.jit(objective.in_jax)(points, keys)
     else:
-        outputs = objective.in_python(jax.device_get(points), keys, np.ones(len(grid), bool))
+        outputs = objective.in_python(points, keys, np.ones(len(grid), bool))
     limits = np.zeros((len(grid), 0)) if outputs.constraints is None else outputs.constraints
     sign = 1 if problem.sense == "min" else -1
     return sign * np.asarray(outputs.values, float), np.any(~(np.asarray(limits) <= 0), axis=1)

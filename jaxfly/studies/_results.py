@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfly._search.limits import Status
+from jaxfly._search.state import Status
 
 COLUMNS = ("problem", "dim", "algorithm", "run", "fun", "maxcv", "nfev", "nit", "success", "status")
 

@@ -18,8 +18,8 @@ from jaxfly._core import checks, files
 from jaxfly._execution.devices import from_first_process
 from jaxfly._execution.progress import progress_bar, share_done
 from jaxfly._search.history import marks_after
-from jaxfly._search.limits import Status
 from jaxfly._search.saving import named_arrays
+from jaxfly._search.state import Status
 from jaxfly.studies._folder import CHECKPOINT, PART, Folder, versions_in
 from jaxfly.studies._results import CellResults, Results
 from jaxfly.studies._study import CURVE, Cell, Study

@@ -5,10 +5,12 @@ import functools
 import math
 from typing import Any
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 
 from jaxfly._core.flatten import make_space
-from jaxfly._execution import size, tiles
+from jaxfly._execution import size, tracing
+from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.objective import Objective
 from jaxfly._search.history import Record
 from jaxfly._search.keys import key_words
@@ -38,7 +40,7 @@ class Cell:
     @functools.cached_property
     def search(self) -> Search:
         space = make_space(self.problem.bounds)
-        return make_search(self.algorithm, space, **self.rules)
+        return make_search(self.algorithm, space, noisy=self.problem.noisy, **self.rules)
 
     @property
     def name(self) -> str:
@@ -57,12 +59,10 @@ class Cell:
         size.check_size(self.search, len(self.parts[0]), CURVE)
         problem = self.problem
         if trace and problem.jit:
-            objective = Objective.of(
-                problem.fun, problem.constraints, problem.equalities, (), problem.noisy, False
-            )
-            tiles.start_all.eval_shape(
-                self.search, objective, key_words(0), None, np.zeros(1, np.uint32)
-            )
+            functions = (problem.fun, problem.constraints, problem.equalities)
+            traced = tracing.trace(Objective.of(*functions, (), batched=False), self.search)
+            start = FusedLoop(self.search, traced, None).start
+            jax.eval_shape(lambda: start(key_words(0), None, jnp.zeros(1, jnp.uint32)))
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides this cell's numbers, in a form that JSON can hold."""

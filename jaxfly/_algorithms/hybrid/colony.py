@@ -64,6 +64,8 @@ def fly(
     """The next `n` members' moves: `x + pull * (bright - x + a - b)` on some coordinates."""
     pick_key, pair_key, cross_key = random.split(key, 3)
     movers, shares = _movers(colony, n), random.uniform(pick_key, (_ENTRANTS + 4, n))
+    # Remainders change nothing here, but stop XLA from hashing again wherever a draw is used.
+    shares = jax.lax.rem(shares, jnp.ones_like(shares))
     entrants = random.below(shares[4:].T, colony.size)
     winner = rank.brightest(rank.allowing(take(members.score, entrants), colony.allowance))
     bright = jnp.take_along_axis(entrants, winner[:, None], axis=1)[:, 0]
@@ -76,7 +78,7 @@ def fly(
     rate = jnp.where(shares[3] < _SINGLE_COORDINATE, 0, rate + (shares[3] > 1 - _ALL_COORDINATES))
     tried = Settings(jnp.clip(pull, 0, 1), jnp.clip(rate, 0, 1))
 
-    x, bright, a, b = members.x[jnp.stack([movers, bright, a, b])]
+    x, bright, a, b = members.x[jax.lax.rem(jnp.stack([movers, bright, a, b]), colony.size)]
     moved = crossover(
         cross_key, x, x + tried.pull[:, None] * (bright - x + a - b), tried.rate[:, None]
     )

@@ -1,0 +1,71 @@
+"""From what the user's functions return to what a step reads."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfly._core.tree import Node
+from jaxfly.parts import Constraints
+
+
+class Outputs(Node):
+    """What the user's functions returned for `n` points: shapes `(n,)`, `(n, m)` and `(n, k)`."""
+
+    values: Array
+    constraints: Array | None = None
+    equalities: Array | None = None
+
+    @property
+    def count(self) -> int:
+        """How many constraints a point has, equalities included."""
+        return sum(c.shape[-1] for c in (self.constraints, self.equalities) if c is not None)
+
+
+class Form(NamedTuple):
+    """All that a run's steps need to know of the user's functions in order to be compiled."""
+
+    dtype: np.dtype  # of the objective's values
+    shown: int  # constraints that the algorithm sees one by one
+
+
+class Readings(Node):
+    """A batch's objective, its total and largest violations, and the constraints shown."""
+
+    fun: Array
+    violation: Array
+    maxcv: Array
+    constraints: Constraints
+
+    @property
+    def form(self) -> Form:
+        return Form(self.fun.dtype, self.constraints.count)
+
+
+def read(outputs: Outputs, form: Form, equality_tol: Array, position_dtype: np.dtype) -> Readings:
+    n, dtype = len(outputs.values), form.dtype
+    limits, equalities = (
+        jnp.zeros((n, 0), dtype) if given is None else given
+        for given in (outputs.constraints, outputs.equalities)
+    )
+    beyond = (limits.astype(dtype), (jnp.abs(equalities) - equality_tol).astype(dtype))
+    violations = jnp.maximum(jnp.concatenate([jnp.zeros((n, 1), dtype), *beyond], axis=1), 0)
+    violation = violations.sum(axis=1)
+
+    if form.shown == outputs.count:
+        values = jnp.concatenate([c.astype(position_dtype) for c in (limits, equalities)], axis=1)
+    else:  # none are shown, or the run was begun with other constraints
+        values = jnp.full((n, form.shown), jnp.nan, position_dtype)
+    is_equality = np.arange(form.shown) >= limits.shape[1]
+    tolerance = jnp.asarray(equality_tol, position_dtype)
+    lower, upper = (
+        jnp.where(is_equality, -tolerance, -jnp.inf),
+        jnp.where(is_equality, tolerance, 0),
+    )
+    return Readings(
+        fun=outputs.values.astype(dtype),
+        violation=violation,
+        maxcv=jnp.where(jnp.isnan(violation), jnp.nan, violations.max(axis=1)),
+        constraints=Constraints(values, lower, upper),
+    )

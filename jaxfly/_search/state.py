@@ -1,0 +1,66 @@
+"""What a run remembers."""
+
+import enum
+
+from jax import Array
+
+from jaxfly._core.checks import LARGEST_COUNT
+from jaxfly._core.rank import Score
+from jaxfly._core.tree import Node, PyTree
+from jaxfly._search.readings import Form
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `Result.status` holds these numbers."""
+
+    RUNNING = 0
+    MAX_EVALS = 1
+    MAX_ITER = 2
+    TARGET = 3
+    STALLED = 4
+    NOTHING_FINITE = 5
+    INFEASIBLE = 6
+    FINISHED = 7
+
+
+class Point(Node):
+    """An evaluated point. `fun` has the user's sign; `score` is by Deb's rules."""
+
+    x: Array
+    fun: Array
+    maxcv: Array
+    score: Score
+
+
+class State(Node):
+    """All that a run needs in order to go on. Treat it as opaque."""
+
+    key: Array
+    nit: Array
+    step: Array
+    nfev: Array
+    status: Array
+    best: Point
+    gained_to: Score
+    gained_at: Array
+    starts: Array  # rows of the first swarm that came from x0
+    averaged: Array  # values in the mean that `best` holds, or 0 if it is the lowest seen
+    shown: Array  # empty, of shape (0, m): the algorithm is shown m constraints
+    memory: PyTree
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING.value
+
+    @property
+    def clock(self) -> Array:
+        """Generations completed, or for an ended run the end of time. Every loop tests this.
+
+        It is arithmetic, so that it works on NumPy's arrays too.
+        """
+        midway = self.step != 0
+        return self.nit - midway + (~self.running & ~midway) * (LARGEST_COUNT - self.nit)
+
+    @property
+    def form(self) -> Form:
+        return Form(self.best.fun.dtype, self.shown.shape[-1])
