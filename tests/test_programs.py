@@ -105,6 +105,14 @@ def test_a_closed_over_tracer_does_not_leak_and_is_seen_on_resuming():
     np.testing.assert_allclose(jax.vmap(go)(jnp.array([1.0, 2.0])), [1, 2], atol=1e-3)
 
 
+def test_an_objective_may_use_a_callers_named_axis():
+    def go(centre):
+        return solve(lambda x: sphere(x - jax.lax.pmean(centre, "fits"))).x[0]
+
+    found = jax.vmap(go, axis_name="fits")(jnp.array([1.0, 2.0]))
+    np.testing.assert_allclose(found, 1.5, atol=1e-3)
+
+
 def test_old_programs_are_let_go(monkeypatch, compilations):
     monkeypatch.setattr(programs, "MOST_KEPT", 1)
     with compilations() as seen:

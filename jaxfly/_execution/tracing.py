@@ -6,6 +6,7 @@ neither does new data in the arrays that it closes over.
 """
 
 import hashlib
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -74,13 +75,18 @@ def trace(objective: Objective, search: Search) -> Traced:
 
     closed, returns = jax.make_jaxpr(evaluate, return_shape=True)(leaves, *batch)
     jaxpr, inputs = closed.jaxpr, [*closed.consts, *leaves]
-    shapes = [
-        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
-        for v in (*jaxpr.constvars, *jaxpr.invars)
-    ]
-    lowered = jax.jit(lambda *flat: _run(jaxpr, *flat), keep_unused=True).lower(*shapes)
-    code = Code(jaxpr, lowered.as_text(), returns)
+    code = Code(jaxpr, _lowered_text(jaxpr), returns)
     return Traced(code, inputs, objective.owners if code.holds_data else [])
+
+
+def _lowered_text(jaxpr: core.Jaxpr) -> str:
+    avals: list[Any] = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    try:
+        return jax.jit(lambda *flat: _run(jaxpr, *flat), keep_unused=True).lower(*shapes).as_text()
+    except Exception:
+        # It may need a caller's named axes, so it equals no other. A real fault shows on compiling.
+        return uuid.uuid4().hex
 
 
 def _run(jaxpr: core.Jaxpr, *flat: Any) -> list[Any]:
