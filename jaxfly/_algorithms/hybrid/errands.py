@@ -26,8 +26,8 @@ _EARNINGS = 0.04, 0.1  # per evaluation of the other stages
 
 _BONUS = 10  # evaluations per variable, for a new best
 _FORFEIT = 0.15  # share of the credit, for finding the best again
-_HOPELESS = 30  # promised gains, behind the best
-_MOST_STEPS = 40  # per variable, counting five more
+_HOPELESS = 1000  # promised gains, behind the best
+_MOST_STEPS = 12  # per variable, counting five more
 _FINEST_UNIT = 1e-3  # in widths
 
 
@@ -65,11 +65,16 @@ def has_polished(errand: Errand, best: Score) -> Array:
     return (errand.descent.phase == CONVERGED) & (value <= best.value + _closeness(value))
 
 
+def has_crawled(errand: Errand) -> Array:
+    """Whether the descent is still gaining after far more steps than a smooth basin takes."""
+    return errand.descent.steps > _MOST_STEPS * (len(errand.descent.x) + 5)
+
+
 def is_over(errand: Errand, best: Score) -> Array:
     now = errand.descent
     judged = (now.phase == LINE) & (now.count == 0) & (now.steps > 2) & (best.violation == 0)
     outclassed = judged & (now.terms[0] - best.value > _HOPELESS * -now.line.promise)
-    return now.is_over | outclassed | (now.steps > _MOST_STEPS * (len(now.x) + 5))
+    return now.is_over | outclassed | has_crawled(errand)
 
 
 def following(

@@ -74,9 +74,10 @@ def _is_over(memory: Memory, context: Context) -> Array:
 def _move_on(key: Array, memory: Memory, context: Context) -> dict[str, Any]:
     (n, d), ended, errand = memory.swarm.x.shape, memory.stage, memory.errand
     cloud_shares, start_shares = random.uniform_pair(key, (d + 2,))
-    # A descent has done a first scout's work, unless `x0` points to a small part of the box.
-    scouted = (ended == PROBE) & (errand is not None) & (memory.reach.max() == 1)
-    explores = (ended == SCOUT) | (ended == WIDE) | scouted
+    explores = (ended == SCOUT) | (ended == WIDE)
+    if errand is not None:
+        # A descent does a first scout's work, unless it crawls or `x0` points to a small region.
+        explores |= (ended == PROBE) & ~errands.has_crawled(errand) & (memory.reach.max() == 1)
     stage = jnp.where(explores & _has_room(memory, context), memory.next_global, SCOUT)
     next_global = jnp.where(stage == SCOUT, memory.next_global, WIDE + COLONY - stage)
     champion = _champion(memory)
