@@ -1,7 +1,6 @@
 """`hybrid`'s two steps: each hands its batch to the stage that is running."""
 
 import math
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -22,30 +21,19 @@ from jaxfly._algorithms.hybrid.memory import (
     quota,
     spread,
 )
-from jaxfly._algorithms.sqp import default_batch, descent
+from jaxfly._algorithms.sqp import Descending, descent
 from jaxfly._core import rank
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.tree import select, take, when
-from jaxfly.parts import Algorithm, Context, Proposal, random
+from jaxfly.parts import Context, Proposal, random
 
 _MOST_BATCHES_IN_CLOUD = 8
 _MOST_NUMBERS_HELD = 2**18
 _FINISHED = -1  # the age of a grid that has no points left
 
 
-class Hybrid(Algorithm):
-    """See `jaxfly.hybrid`. A `pop_size` of 0 stands for the default."""
-
-    @property
-    def sees_constraints(self) -> bool:
-        return True
-
-    @property
-    def branches(self) -> bool:
-        return True
-
-    def for_dimension(self, dim: int) -> Self:
-        return self.replace(pop_size=self.pop_size or default_batch(dim))
+class Hybrid(Descending):
+    """See `jaxfly.hybrid`."""
 
     def stored(self, dim: int) -> int:
         # Studies split their runs by this number, so changing it would orphan stored results.

@@ -13,17 +13,8 @@ from jaxfly._core.tree import Node
 from jaxfly.parts import Algorithm, Context, Proposal
 
 
-def default_batch(dim: int) -> int:
-    return 4 + int(3 * math.log(max(dim, 2)))
-
-
-class Memory(Node):
-    swarm: Swarm
-    descent: Descent
-
-
-class Sqp(Algorithm):
-    """See `jaxfly.sqp`. A `pop_size` of 0 stands for the default."""
+class Descending(Algorithm):
+    """What `sqp` and `hybrid` share. A `pop_size` of 0 stands for the default."""
 
     @property
     def sees_constraints(self) -> bool:
@@ -34,7 +25,16 @@ class Sqp(Algorithm):
         return True
 
     def for_dimension(self, dim: int) -> Self:
-        return self.replace(pop_size=self.pop_size or default_batch(dim))
+        return self.replace(pop_size=self.pop_size or 4 + int(3 * math.log(max(dim, 2))))
+
+
+class Memory(Node):
+    swarm: Swarm
+    descent: Descent
+
+
+class Sqp(Descending):
+    """See `jaxfly.sqp`."""
 
     def stored(self, dim: int) -> int:
         return super().stored(dim) + dim**2
