@@ -3,8 +3,11 @@
 import csv
 import importlib.metadata
 import json
+import multiprocessing
+import os
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +44,26 @@ def save(name: str, rows: list[dict[str, Any]], **facts: Any) -> None:
     head = "".join(f" {json.dumps(key)}: {json.dumps(value)},\n" for key, value in facts.items())
     text = f'{{\n "version": 1,\n{head} "rows": [\n{lines}\n ]\n}}\n'
     (HERE / "results" / f"{name}.json").write_text(text)
+
+
+def update(name: str, rows: list[dict[str, Any]], key: Sequence[str], **facts: Any) -> None:
+    """`save`, keeping the stored rows whose `key` was not measured again."""
+    stored = load(name)["rows"] if (HERE / "results" / f"{name}.json").exists() else []
+    merged = {tuple(row[field] for field in key): row for row in [*stored, *rows]}
+    save(name, [merged[place] for place in sorted(merged)], **facts)
+
+
+def on_all_cores(
+    measure: Callable[..., list[dict[str, Any]]], jobs: Iterable[tuple[Any, ...]]
+) -> list[dict[str, Any]]:
+    """The rows of `measure(*job)` for every job, from a process per core."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    rows = []
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for found in pool.map(measure, *zip(*jobs, strict=True)):
+            print(*map(in_words, found), sep="\n", flush=True)
+            rows += found
+    return rows
 
 
 def load(name: str) -> dict[str, Any]:
