@@ -1,15 +1,16 @@
 """Measure speed, compile time and memory, and save them in results/speed.json."""
 
 import argparse
+import importlib.util
 
 from experiments import common
 
-PEERS = ("numba", "niapy", "mealpy", "fireflyalgorithm", "evosax", "scipy")
+PEERS = ("numba", "niapy", "mealpy", "fireflyalgorithm", "evosax", "scipy", "cma")
 
 
 def main() -> None:
     common.set_up_jax()
-    from experiments.speed import fireflies, growth, others  # after it: evosax starts JAX
+    from experiments.speed import fireflies, growth, latency, others  # after it: evosax starts JAX
 
     sections = {
         "numba": fireflies.against_numba,
@@ -18,12 +19,18 @@ def main() -> None:
         "scipy": others.against_scipy,
         "stragglers": growth.stragglers,
         "growth": growth.tenfold,
+        "latency": latency.one_problem,
         "cold": growth.cold_starts,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, help="print these, and save nothing")
+    parser.add_argument(
+        "--only", nargs="+", choices=sections, help="measure these, and keep the rest"
+    )
     only = parser.parse_args().only
-    environment = common.environment(*PEERS)
+    stored = common.load("speed")
+    environment = stored["environment"] | common.environment(
+        *filter(importlib.util.find_spec, PEERS)
+    )
     print(common.in_words(environment))
     rows = []
     for section in only or sections:
@@ -31,8 +38,8 @@ def main() -> None:
             rounded = {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()}
             print(f"{section}: {common.in_words(rounded)}", flush=True)
             rows.append({"section": section} | rounded)
-    if not only:
-        common.save("speed", rows, environment=environment)
+    kept = [row for row in stored["rows"] if row["section"] not in (only or sections)]
+    common.save("speed", kept + rows, environment=environment)
 
 
 if __name__ == "__main__":
