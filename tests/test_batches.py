@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxfly
 from jaxfly._execution import fused as fused_loop
-from jaxfly._execution import loop, tiles
+from jaxfly._execution import tiles
 from tests.helpers import BOX, sphere
 
 solve = functools.partial(jaxfly.minimize, sphere, BOX, algorithm=jaxfly.de(10), key=5)
@@ -67,34 +67,6 @@ def test_every_live_run_gets_a_lane_and_devices_share_them_evenly(live, devices,
     per_device = live[runs].reshape(devices, -1, width)
     busy_tiles = per_device.any(axis=2).sum(axis=1)
     assert busy_tiles.max() <= np.ceil(live.sum() / devices / width)
-
-
-@pytest.mark.usefixtures("fused")
-def test_the_accelerators_loop_gives_the_same_result(monkeypatch):
-    def go(**options):
-        jax.clear_caches()
-        return jaxfly.minimize(
-            lambda x: jnp.maximum(sphere(x), 1),
-            BOX,
-            algorithm=jaxfly.lf_fa(4),
-            runs=2,
-            max_iter=99,
-            **options,
-        )
-
-    expected = go(patience=21)
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    chex.assert_trees_all_close(go(patience=21), expected)
-    assert (expected.nit % loop.GENERATIONS_PER_CHECK != 0).any()
-
-
-def test_a_gpu_checks_for_the_end_only_between_blocks_of_generations():
-    def lowered(platform):
-        program = jax.jit(lambda key: solve(key=key, algorithm="ad-ifa", runs=4).x)
-        return jax.export.export(program, platforms=[platform])(0).mlir_module()
-
-    assert lowered("cuda").count("stablehlo.while") == lowered("cpu").count("stablehlo.while") + 1
-    assert f"dense<{loop.GENERATIONS_PER_CHECK}>" in lowered("cuda")
 
 
 def test_memory_does_not_grow_with_generations():

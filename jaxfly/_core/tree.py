@@ -79,21 +79,26 @@ def _(lanes: int, batched: list[bool], flags: jax.Array) -> tuple[Any, tuple[boo
 
 
 def when(needed: ArrayLike, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if needed, else `value`, for work that most generations can skip.
+    """`change(value)` if needed, else `value`.
 
     Under `vmap` a plain `cond` runs its branch every time; this one only if some lane needs it.
-    Accelerators always run it, since asking whether to skip would stall them.
     """
     if isinstance(needed, bool):
         return change(value) if needed else value
-    compute = jax.jit(change)
 
-    def skip_if_unneeded(value: T) -> T:
-        def masked(value: T) -> T:
-            return select(_poll(needed)[1], compute(value), value)
+    def masked(value: T) -> T:
+        return select(_poll(needed)[1], change(value), value)
 
-        return lax.cond(_poll(needed)[0], masked, lambda same: same, value)
+    return lax.cond(_poll(needed)[0], masked, lambda same: same, value)
 
+
+def when_on_cpu(needed: ArrayLike, change: Callable[[T], T], value: T) -> T:
+    """`when`, for work so slight that an accelerator does it sooner than ask whether to."""
+    if isinstance(needed, bool):
+        return when(needed, change, value)
+    change = jax.jit(change)
     return lax.platform_dependent(
-        value, cpu=skip_if_unneeded, default=lambda value: select(needed, compute(value), value)
+        value,
+        cpu=lambda value: when(needed, change, value),
+        default=lambda value: select(needed, change(value), value),
     )

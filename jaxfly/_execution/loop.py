@@ -12,6 +12,8 @@ from jaxfly._search.state import State
 
 # An accelerator reports to the host at each test of a while loop, so it tests rarely.
 GENERATIONS_PER_CHECK = 16
+# A run may end anywhere in a block. Only from here on is the rest under a fifth of its work.
+_BLOCKS_FROM = 5 * GENERATIONS_PER_CHECK
 
 
 def start(search: Search, objective: Evaluate, key: Array, x0: Array | None) -> State:
@@ -42,15 +44,23 @@ def advance(
         def wanted(state: State) -> Array:
             return state.clock < mark
 
-        def many(state: State) -> State:
+        def has_block(state: State) -> Array:
+            return (state.clock >= _BLOCKS_FROM) & (state.clock <= mark - GENERATIONS_PER_CHECK)
+
+        def block(state: State) -> State:
             return lax.fori_loop(
                 0, GENERATIONS_PER_CHECK, lambda _, s: select(wanted(s), one(s), s), state
             )
 
-        # A row for every generation leaves no room for a block of them.
-        dense = record is not None and record.every < GENERATIONS_PER_CHECK and record.growth == 1
-        body = one if dense else lambda s: lax.platform_dependent(s, cpu=one, default=many)
-        state = lax.while_loop(wanted, body, state)
+        def mostly_in_blocks(state: State) -> State:
+            state = lax.while_loop(has_block, block, state)
+            return lax.while_loop(lambda s: wanted(s) & ~has_block(s), one, state)
+
+        state = lax.platform_dependent(
+            state,
+            cpu=lambda state: lax.while_loop(wanted, one, state),
+            default=lambda state: lax.while_loop(wanted, mostly_in_blocks, state),
+        )
         return state, None if record is None else snapshot(search, state, record)
 
     return lax.scan(until, state, marks)

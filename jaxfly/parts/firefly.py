@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxfly._core import rank
 from jaxfly._core.rank import Score, Swarm
-from jaxfly._core.tree import Node, PyTree, select, static, take, when
+from jaxfly._core.tree import Node, PyTree, select, static, take, when_on_cpu
 from jaxfly.parts import forms, random
 from jaxfly.parts.contract import Algorithm, Context, Proposal
 from jaxfly.parts.move import Move, is_full
@@ -54,7 +54,9 @@ class Firefly(Algorithm):
             fresh = random.in_box(scatter_key, context.lower, context.upper, self.pop_size)
             return select(all_but_one, fresh, x)
 
-        return Proposal(when(tied, scatter, proposal.x), proposal.live | (tied & all_but_one), tied)
+        return Proposal(
+            when_on_cpu(tied, scatter, proposal.x), proposal.live | (tied & all_but_one), tied
+        )
 
     def update(
         self, key: Array, memory: FireflyMemory, proposal: Proposal, score: Score, context: Context
@@ -63,7 +65,7 @@ class Firefly(Algorithm):
         swarm = proposal.into(
             memory.swarm, score, scattered | self.keeps(score, memory.swarm.score)
         )
-        schedules = when(
+        schedules = when_on_cpu(
             context.step == self.steps - 1,
             lambda schedules: self._remember(key, schedules, context, swarm),
             memory.schedules,
