@@ -1,10 +1,16 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+import jaxfly
+from jaxfly._algorithms.hybrid import cloud
 from jaxfly._core import rank
+from jaxfly._core.tree import take
 
 values = st.sampled_from([np.nan, np.inf, -np.inf, -1.0, 0.0, 2.0])
 violations = st.sampled_from([np.nan, np.inf, 0.0, 0.0, 0.5, 3.0])
@@ -30,3 +36,38 @@ def test_a_penalty_trades_value_against_violation():
     value, violation = jnp.array([5.0, 1.0, 0.0]), jnp.array([0.0, 0.1, 2.0])
     assert rank.order(rank.as_brightness(value, violation, 10.0)).tolist() == [1, 0, 2]
     assert rank.outshone_by(rank.as_brightness(value, violation, jnp.inf)).tolist() == [0, 1, 1]
+
+
+def test_sorting_gives_what_counting_pairs_does(monkeypatch):
+    draws = np.random.default_rng(0)
+    value, violation = draws.choice([np.nan, -0.0, 0.0, 1, 2, np.inf], (2, 300))
+    score = rank.as_brightness(jnp.array(value), jnp.array(violation), None)
+    members = jnp.zeros((100, 1))
+
+    def places():
+        samples = cloud.Samples(
+            jnp.zeros((400, 1)),
+            take(score, np.arange(400) % 7),
+            jnp.zeros(400, jnp.int32),
+            jnp.int32(0),
+        )
+        for first in (0, 100, 200):
+            samples = cloud.collect(samples, members, take(score, slice(first, first + 100)), 1.0)
+        return rank.order(score), rank.ranks(score), rank.outshone_by(score), samples.place[:300]
+
+    by_pairs = jax.jit(lambda: places())()
+    monkeypatch.setattr(rank, "MOST_FOR_PAIRS", 0)
+    np.testing.assert_array_equal(jax.jit(lambda: places())(), by_pairs)
+
+
+@pytest.mark.parametrize("name", ["de", "pso", "bbo", "fa", "hybrid"])
+def test_a_wide_batch_holds_no_array_of_pairs(name):
+    def solve(key):
+        algorithm = getattr(jaxfly, name)(100_003)
+        return jaxfly.minimize(
+            jnp.sum, [jaxfly.Integer(0, 9), jaxfly.Real(0, 1)], key=key, algorithm=algorithm
+        ).x
+
+    text = jax.jit(solve).lower(0).as_text()
+    assert "100003x2x" in text
+    assert not re.search(r"\d{5}x\d{5}", text)

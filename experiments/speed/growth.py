@@ -65,6 +65,25 @@ def tenfold() -> Rows:
         yield {"job": name, "seconds": spent, "peak_mib": in_new_process(sizes)["peak_mib"]}
 
 
+def wide_batches() -> Rows:
+    """One run of 60 generations. Memory is the compiled program's, as XLA reports it."""
+
+    def compiled(name: str, n: int) -> Any:
+        return jax.jit(lambda: _job(None, n, 8, 60, name).x).lower().compile()
+
+    for name in ("de", "pso", "fa", "hybrid"):
+        narrow, wide = compiled(name, 10_000), compiled(name, 100_000)
+        mib = [p.memory_analysis().temp_size_in_bytes / 2**20 for p in (narrow, wide)]
+        times = seconds(narrow, wide, rounds=3)
+        yield {
+            "algorithm": name,
+            "seconds": times[0],
+            "wide_seconds": times[1],
+            "mib": mib[0],
+            "wide_mib": mib[1],
+        }
+
+
 def cold_starts() -> Rows:
     for name, n in (("de", 50), ("sfa", 25), ("ad_ifa", 25), ("hybrid", None)):
         sizes = {"runs": None, "n": n, "d": 8, "generations": 200, "name": name}

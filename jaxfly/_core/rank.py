@@ -1,9 +1,12 @@
 """The one comparison: Deb's rules, with failed points last."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfly._core.tree import Node, take
+
+# Up to this many members, comparing all pairs is faster than sorting.
+MOST_FOR_PAIRS = 512
 
 
 class Score(Node):
@@ -79,22 +82,38 @@ def all_tied(score: Score) -> Array:
 
 
 def outshone_by(score: Score) -> Array:
-    """For each member, how many are brighter. On a CPU, counting pairs beats sorting."""
-    return _pairs(score).sum(axis=0, dtype=jnp.int32)
+    """For each member, how many are brighter."""
+    if len(score.value) <= MOST_FOR_PAIRS:
+        return _pairs(score).sum(axis=0, dtype=jnp.int32)
+    ordered = order(score)
+    lined_up, index = take(score, ordered), _indices(score)
+    ends_tie = brighter(take(lined_up, jnp.maximum(index - 1, 0)), lined_up)
+    return index.at[ordered].set(lax.cummax(jnp.where(ends_tie, index, 0)), unique_indices=True)
 
 
 def ranks(score: Score) -> Array:
     """Each member's place, 0 for the brightest. Ties go by index, so all places differ."""
-    index = jnp.arange(len(score.value), dtype=jnp.int32)
-    above = outshone_by(score)
+    if len(score.value) > MOST_FOR_PAIRS:
+        return _inverse(order(score))
+    index, above = _indices(score), outshone_by(score)
     earlier_tie = (above[:, None] == above[None, :]) & (index[:, None] < index[None, :])
     return above + earlier_tie.sum(axis=0, dtype=jnp.int32)
 
 
 def order(score: Score) -> Array:
     """Indices from the brightest member down."""
-    index = jnp.arange(len(score.value), dtype=jnp.int32)
-    return jnp.zeros_like(index).at[ranks(score)].set(index, unique_indices=True)
+    if len(score.value) <= MOST_FOR_PAIRS:
+        return _inverse(ranks(score))
+    return lax.sort((score.violation, score.value, _indices(score)), num_keys=2)[2]
+
+
+def _indices(score: Score) -> Array:
+    return jnp.arange(len(score.value), dtype=jnp.int32)
+
+
+def _inverse(permutation: Array) -> Array:
+    index = jnp.arange(len(permutation), dtype=jnp.int32)
+    return jnp.zeros_like(index).at[permutation].set(index, unique_indices=True)
 
 
 def _pairs(score: Score) -> Array:

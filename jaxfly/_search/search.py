@@ -190,7 +190,9 @@ _PROPOSE, _UPDATE, _NOISE = range(3)
 
 
 def _running_total(live: Array) -> Array:
-    # A cumulative sum, in the form that a CPU vectorises.
+    if len(live) > rank.MOST_FOR_PAIRS:
+        return jnp.cumsum(live, dtype=jnp.int32)
+    # The same, in the form that a CPU vectorises.
     index = jnp.arange(len(live), dtype=jnp.int32)
     return (live[:, None] & (index[:, None] <= index[None, :])).sum(axis=0, dtype=jnp.int32)
 

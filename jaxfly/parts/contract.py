@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfly._core.rank import Score, Swarm
+from jaxfly._core.rank import MOST_FOR_PAIRS, Score, Swarm
 from jaxfly._core.tree import Node, PyTree, select, static
 
 
@@ -135,8 +135,9 @@ class Algorithm(Node):
         return self.pop_size * (dim + 2)
 
     def footprint(self, dim: int) -> int:
-        """About how many numbers one run works on at a time."""
-        return self.stored(dim) + self.pop_size**2
+        """About how many numbers one run works on at a time. Add any `(n, n)` array."""
+        pairs = self.pop_size**2 if self.pop_size <= MOST_FOR_PAIRS else 0
+        return self.stored(dim) + pairs
 
     def init(self, key: Array, swarm: Swarm, context: Context) -> PyTree:
         """The memory that follows from the first, evaluated swarm."""

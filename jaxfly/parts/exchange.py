@@ -40,6 +40,9 @@ class TopExchange(Algorithm):
     def for_dimension(self, dim: int) -> Self:
         return self.replace(firefly=self.firefly.for_dimension(dim))
 
+    def footprint(self, dim: int) -> int:
+        return self.firefly.footprint(dim)
+
     def init(self, key: Array, swarm: Swarm, context: Context) -> FireflyMemory:
         return self.firefly.init(key, swarm, context)
 
@@ -85,7 +88,7 @@ class TopExchange(Algorithm):
     def _replace(self, key: Array, swarm: Swarm, batch: Swarm) -> Swarm:
         """Where several new points pick one firefly the brightest wins, as it would in turn."""
         new = take(batch, slice(self.top))
-        picked = random.below(random.uniform(key, (1, self.top)), self.pop_size)
-        aimed_at = picked == jnp.arange(self.pop_size)[:, None]
-        rival = take(new, rank.brightest(take(new.score, None), among=aimed_at))
-        return select(aimed_at.any(axis=1) & rank.brighter(rival.score, swarm.score), rival, swarm)
+        picked = random.below(random.uniform(key, (self.top,)), self.pop_size)
+        places = jnp.full(self.pop_size, self.top, jnp.int32).at[picked].min(rank.ranks(new.score))
+        rival = take(new, rank.order(new.score)[jnp.minimum(places, self.top - 1)])
+        return select((places < self.top) & rank.brighter(rival.score, swarm.score), rival, swarm)

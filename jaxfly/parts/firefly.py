@@ -106,6 +106,11 @@ class Firefly(Algorithm):
         return tuple(after)
 
 
+def _needs_scan(move: Move) -> bool:
+    per_coordinate = move.spiral is not None and move.spiral.per_coordinate
+    return move.attraction is not None or per_coordinate or type(move) is not Move
+
+
 class EvaluateOnce(Firefly):
     """Each firefly moves towards every brighter one, then all `n` are evaluated.
 
@@ -113,10 +118,13 @@ class EvaluateOnce(Firefly):
     is 1 and the spiral has one factor per move, otherwise a scan over the attractors.
     """
 
+    def footprint(self, dim: int) -> int:
+        has_matrix = self.move.spiral is not None and not _needs_scan(self.move)
+        return self.stored(dim) + self.pop_size**2 if has_matrix else super().footprint(dim)
+
     def fly(self, key: Array, move: Move, swarm: Swarm, context: Context) -> Proposal:
         n, width = self.pop_size, context.width
-        per_coordinate = move.spiral is not None and move.spiral.per_coordinate
-        if move.attraction is not None or per_coordinate or type(move) is not Move:
+        if _needs_scan(move):
             x = forms.by_scan(move, swarm, lambda j: move.draw(random.fold_in(key, j), (n,), width))
         elif move.spiral is None:
             x = forms.by_gather(swarm, move.draw(key, (n,), width).kick)

@@ -6,8 +6,9 @@ tuned, not Hansen's: the rank-mu rate has 2.4 for his 2, the size path has `d + 
 `d + mu + 5`, and the negative weights lack his cap of `1 + 2 mu_minus / (mu + 2)`.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,16 +72,23 @@ def sample(cloud: Cloud, z: Array, context: Context) -> Array:
 
 def collect(samples: Samples, z: Array, score: Score, allowance: Array) -> Samples:
     """Add a batch. Placing it among the rest now spares ranking them all at every update."""
-    held = jnp.arange(len(samples.z)) < samples.count
-    new, old = rank.allowing(score, allowance), rank.allowing(samples.score, allowance)
-    overtakes = rank.brighter(take(new, (slice(None), None)), take(old, None))
-    place = rank.ranks(new) + (held[None] & ~overtakes).sum(axis=1, dtype=jnp.int32)
-    z, score, place = jax.tree.map(
-        lambda old, new: lax.dynamic_update_slice_in_dim(old, new, samples.count, axis=0),
-        (samples.z, samples.score, samples.place + overtakes.sum(axis=0, dtype=jnp.int32)),
-        (z, score, place),
-    )
-    return Samples(z, score, place, samples.count + len(overtakes))
+    seats, count = jnp.arange(len(samples.z)), samples.count + len(z)
+
+    def append(old: Any, new: Any) -> Any:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=samples.count, axis=0)
+        return jax.tree.map(put, old, new)
+
+    scores = append(samples.score, score)
+    if len(z) > rank.MOST_FOR_PAIRS:
+        empty = Score(jnp.inf, jnp.inf)  # type: ignore[arg-type]
+        place = rank.ranks(select(seats < count, rank.allowing(scores, allowance), empty))
+    else:
+        new, old = rank.allowing(score, allowance), rank.allowing(samples.score, allowance)
+        overtakes = rank.brighter(take(new, (slice(None), None)), take(old, None))
+        behind = ((seats < samples.count)[None] & ~overtakes).sum(axis=1, dtype=jnp.int32)
+        pushed_back = samples.place + overtakes.sum(axis=0, dtype=jnp.int32)
+        place = append(pushed_back, rank.ranks(new) + behind)
+    return Samples(append(samples.z, z), scores, place, count)
 
 
 class _Rates(NamedTuple):

@@ -27,9 +27,11 @@ def points(age: Array, seen: Array, context: Context) -> tuple[Array, Array]:
     n, values = len(seen), _values(context).astype(jnp.int32)
     strides = (jnp.cumprod(values) // values)[None]
     slots = age * n + jnp.arange(n, dtype=jnp.int32)
-    numbers = slots * _STRIDE % size(context)
+    numbers = slots % size(context) * _STRIDE % size(context)
     first = (context.lower + jnp.minimum(context.width, 0.5))[None]
     seen_digits = jnp.clip((jnp.round(seen) - first).astype(jnp.int32), 0, values[None] - 1)
-    is_new = (numbers[:, None] != jnp.sum(seen_digits * strides, axis=1)[None]).all(axis=1)
+    is_new = (
+        jnp.ones(_MOST_POINTS, bool).at[jnp.sum(seen_digits * strides, axis=1)].set(False)[numbers]
+    )
     digits = numbers[:, None] // strides % values[None]
     return first + digits.astype(seen.dtype), is_new & (slots < size(context))
