@@ -6,13 +6,14 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfly
+from jaxfly._execution import devices, tiles
 from jaxfly._execution import fused as fused_loop
-from jaxfly._execution import tiles
 from tests.helpers import BOX, sphere
 
 solve = functools.partial(jaxfly.minimize, sphere, BOX, algorithm=jaxfly.de(10), key=5)
@@ -60,13 +61,13 @@ def test_packing_and_narrowing_leave_results_and_histories_as_they_were(monkeypa
     st.integers(1, 20),
     st.booleans(),
 )
-def test_every_live_run_gets_a_lane_and_devices_share_them_evenly(live, devices, width, may_narrow):
+def test_every_live_run_gets_a_lane_and_devices_share_them_evenly(live, count, width, may_narrow):
     live = np.array(live)
-    runs, width = tiles.deal(live, devices, width, may_narrow)
+    runs, width = tiles.deal(live, count, width, may_narrow)
     assert set(np.flatnonzero(live)) <= set(runs)
-    per_device = live[runs].reshape(devices, -1, width)
+    per_device = live[runs].reshape(count, -1, width)
     busy_tiles = per_device.any(axis=2).sum(axis=1)
-    assert busy_tiles.max() <= np.ceil(live.sum() / devices / width)
+    assert busy_tiles.max() <= np.ceil(live.sum() / count / width)
 
 
 def test_memory_does_not_grow_with_generations():
@@ -79,6 +80,35 @@ def test_memory_does_not_grow_with_generations():
 
 def test_use_all_cores_says_when_it_is_too_late(monkeypatch):
     jnp.zeros(1)
+    monkeypatch.setattr(devices, "_container_limit", lambda name: [])
     monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(7), raising=False)
     with pytest.raises(RuntimeError, match="too late"):
         jaxfly.use_all_cores()
+
+
+@pytest.mark.parametrize(
+    ("files", "cores", "memory"),
+    [
+        ({"cpu.max": "250000 100000", "memory.max": "4096"}, 3, 4096),
+        ({"cpu.max": "max 100000", "memory.max": "max"}, 7, None),
+        (
+            {
+                "cpu/cpu.cfs_quota_us": "50000",
+                "cpu/cpu.cfs_period_us": "100000",
+                "memory/memory.limit_in_bytes": "4096",
+            },
+            1,
+            4096,
+        ),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 7, None),
+    ],
+)
+def test_a_containers_limits_are_kept(files, cores, memory, tmp_path, monkeypatch):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(devices, "_CGROUP", tmp_path)
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(7), raising=False)
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
+    assert jaxfly.use_all_cores() == cores
+    assert devices.memory_limit() == (memory or psutil.virtual_memory().total)

@@ -1,7 +1,9 @@
 """The devices that runs are spread over, in one process or in several."""
 
+import math
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import jax
@@ -12,15 +14,23 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 BY_RUN, EVERYWHERE = PartitionSpec("runs"), PartitionSpec()
+_CGROUP = Path("/sys/fs/cgroup")
 
 
 def use_all_cores() -> int:
     """Give JAX one CPU device per core, so that `runs` spread over them. Returns the count.
 
-    Call it first thing, before JAX computes anything. It does not affect a GPU.
+    Call it first thing, before JAX computes anything. It keeps to a container's quota, and does
+    not affect a GPU.
     """
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    quota = _container_limit("cpu.max") or [
+        *_container_limit("cpu/cpu.cfs_quota_us"),
+        *_container_limit("cpu/cpu.cfs_period_us"),
+    ]
+    if len(quota) == 2:
+        cores = min(cores, math.ceil(quota[0] / quota[1]))
     try:
         jax.config.update("jax_num_cpu_devices", cores)
     except RuntimeError as error:
@@ -91,4 +101,14 @@ def from_first_process(action: Callable[[], bytes | None]) -> bytes:
 def memory_limit() -> int:
     """Bytes that one device can hold."""
     statistics = jax.local_devices()[0].memory_stats() or {}
-    return int(statistics.get("bytes_limit") or psutil.virtual_memory().total)
+    allowed = _container_limit("memory.max") or _container_limit("memory/memory.limit_in_bytes")
+    return int(statistics.get("bytes_limit") or min([psutil.virtual_memory().total, *allowed]))
+
+
+def _container_limit(name: str) -> list[int]:
+    """The numbers in a file of cgroup version 2 or 1. No limit is written as `max` or -1."""
+    try:
+        words = (_CGROUP / name).read_text().split()
+    except OSError:
+        return []
+    return list(map(int, words)) if all(map(str.isdigit, words)) else []
