@@ -12,7 +12,7 @@ from jaxfly._api import run
 from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
-from jaxfly._core.tree import PyTree, is_traced, take
+from jaxfly._core.tree import PyTree, constant, is_traced, take
 from jaxfly._execution import choice
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.host import HostLoop
@@ -61,7 +61,8 @@ def _optimize(
     """Find the lowest value of `fun` within `bounds`, without derivatives.
 
     It works inside `jit`, `scan` and `vmap`. The functions are traced at every call, so they are
-    never stale, and compiled only if they have changed.
+    never stale, and compiled only if they have changed. The gradient of every field of the result
+    is zero.
 
     Args:
         fun: `fun(x, *args) -> scalar`, for one point. NaN and +inf mark a failed point.
@@ -142,6 +143,8 @@ def _optimize(
     }
 
     traced = trace(objective, search) if jit else None
+    search, start, state = constant((search, start, state))
+    traced = traced and traced._replace(inputs=constant(traced.inputs))
     data = traced.inputs if traced else objective
     inside = choice.is_inside_transformation((search, data, start, state, pause_at))
     loop: HostLoop | FusedLoop

@@ -22,6 +22,8 @@ def key_words(key: Any) -> Any:
         return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
     if dtype == np.uint32 and shape == (2,):
         return key
+    if dtype == np.uint32 and shape == (4,):
+        return key_words(jax.random.wrap_key_data(key, impl="rbg"))
     if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and shape == ():
         return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
     raise TypeError(

@@ -1,6 +1,8 @@
 """One run, as pure steps. `minimize`, `Optimizer` and the adapters are all loops over these."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,19 @@ from jaxfly._search.readings import Form, Outputs, Readings, read
 from jaxfly._search.state import Point, State, Status
 from jaxfly.parts import Algorithm, Context, Proposal, random
 
+P, R = ParamSpec("P"), TypeVar("R")
+
+
+def _lenient(step: Callable[P, R]) -> Callable[P, R]:
+    """Steps mix counts, draws and positions freely. Strict promotion is for the user's code."""
+
+    @functools.wraps(step)
+    def lenient(*args: P.args, **keywords: P.kwargs) -> R:
+        with jax.numpy_dtype_promotion("standard"):
+            return step(*args, **keywords)
+
+    return lenient
+
 
 class Search(Node):
     """An algorithm, the space that it searches and the rules of the run."""
@@ -29,6 +44,7 @@ class Search(Node):
     sign: int = static()
     noisy: bool = static()
 
+    @_lenient
     def first_swarm(self, key: Array, x0: Array | None) -> Proposal:
         """Depends on the algorithm only through its size, so that comparisons start level."""
         space, n = self.space, self.algorithm.pop_size
@@ -40,11 +56,13 @@ class Search(Node):
         shows = self.algorithm.sees_constraints and self.penalty is None
         return Form(jnp.promote_types(dtype, self.space.dtype), constraints if shows else 0)
 
+    @_lenient
     def read(self, outputs: Outputs, form: Form | None) -> Readings:
         """In the `form` of a run's state, or in their own for a run that they begin."""
         form = form or self.form_for(outputs.values.dtype, outputs.count)
         return read(outputs, form, self.equality_tol, self.space.dtype)
 
+    @_lenient
     def begin(self, key: Array, first: Proposal, readings: Readings, starts: Any) -> State:
         """The state after evaluating the first swarm, of which `starts` rows came from `x0`."""
         points, brightness = self._judge(first, readings)
@@ -73,10 +91,16 @@ class Search(Node):
 
     def unstarted(self, key: Array, first: Proposal, starts: Any, form: Form) -> State:
         """A state of the right structure for a run that is still waiting for its first values."""
-        unknown = self.read(Outputs(jnp.full(len(first.x), jnp.nan)), form)
+        unknown = self.read(
+            Outputs(
+                jnp.full(len(first.x), self.sign * jnp.inf), jnp.zeros((len(first.x), form.shown))
+            ),
+            form,
+        )
         state = self.begin(key, first, unknown, starts)
         return state.replace(nfev=jnp.int32(0), status=jnp.int32(Status.RUNNING))
 
+    @_lenient
     def propose(self, state: State) -> Proposal:
         """The next batch, inside the box and the budget. Rows that are not live hold the best."""
         context = self._next_context(state)
@@ -88,6 +112,7 @@ class Search(Node):
             x=self._place(select(live, proposal.x, state.best.x[None])), live=live
         )
 
+    @_lenient
     def absorb(self, state: State, proposal: Proposal, readings: Readings) -> State:
         """The state after evaluating a proposal."""
         context = self._next_context(state).replace(constraints=readings.constraints)
@@ -112,6 +137,7 @@ class Search(Node):
         )
         return self.check(following)
 
+    @_lenient
     def check(self, state: State) -> State:
         """`state` with its status brought up to date."""
         finished = self.algorithm.is_finished(state.memory)
@@ -128,6 +154,7 @@ class Search(Node):
         keys = jax.ShapeDtypeStruct((n,), jax.random.key_dtype("threefry2x32"))
         return space.structure.unflatten(points), keys if self.noisy else None
 
+    @_lenient
     def noise_keys(self, key: Array, state: State | None) -> Array | None:
         """Under noise, a fresh key for each point of the next batch, or of the first swarm."""
         if not self.noisy:

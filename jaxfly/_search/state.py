@@ -59,7 +59,8 @@ class State(Node):
         It is arithmetic, so that it works on NumPy's arrays too.
         """
         midway = self.step != 0
-        return self.nit - midway + (~self.running & ~midway) * (LARGEST_COUNT - self.nit)
+        ended = (~self.running & ~midway).astype("int32")
+        return self.nit - midway.astype("int32") + ended * (LARGEST_COUNT - self.nit)
 
     @property
     def form(self) -> Form:

@@ -1,0 +1,61 @@
+"""Under JAX's stricter settings and other transformations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfly
+from tests.helpers import BOX, small, sphere
+
+DE = jaxfly.de(10, weight=0.7, crossover_rate=0.9)
+
+
+@pytest.mark.parametrize("name", ["hybrid", "ad-ifa", "smfa", "ifa", "bbo"])
+def test_strict_promotion_holds_for_the_users_code_alone(name):
+    def go(fun):
+        bounds = [jaxfly.Real(-1, 1), jaxfly.Integer(0, 5), jaxfly.Choice([1.0, 2.0])]
+        options = {"constraints": sphere, "x0": [0, 1, 2], "history": 5, "max_iter": 9}
+        return jax.eval_shape(
+            lambda: jaxfly.minimize(fun, bounds, algorithm=small(name), **options)
+        )
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert go(sphere).history.fun.shape == (3,)
+        with pytest.raises(ValueError, match="promotion"):
+            go(lambda x: sphere(x) + jnp.int32(1))
+
+
+def test_the_hosts_loop_under_strict_promotion():
+    with jax.numpy_dtype_promotion("strict"):
+        assert jaxfly.minimize(sphere, BOX, algorithm=DE, max_iter=150, history=50).fun < 1e-6
+
+
+@pytest.mark.parametrize("algorithm", [DE, "hybrid"])
+def test_ask_and_tell_under_debug_nans(algorithm):
+    with jax.debug_nans(True):
+        optimizer = jaxfly.Optimizer(algorithm, BOX, max_evals=2000)
+        state = optimizer.init(0)
+        while not state.done:
+            state = optimizer.tell(state, np.square(optimizer.ask(state)[0]).sum(axis=1))
+        assert optimizer.result(state).fun < 1e-6
+
+
+def test_a_raw_rbg_key_is_its_typed_key():
+    def first_swarm(key):
+        return jaxfly.minimize(sphere, BOX, key=key, algorithm=DE, max_iter=0).swarm
+
+    with jax.default_prng_impl("rbg"):
+        np.testing.assert_array_equal(*map(first_swarm, (jax.random.PRNGKey(3), jax.random.key(3))))
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+def test_gradients_are_zero_and_the_optimums_slope_is_at_hand(transform):
+    def fun(x, a):
+        return sphere(x - a) + 3 * a
+
+    def outcome(a):
+        result = jaxfly.minimize(fun, [(-5, 5 * a)], args=a, x0=a / 2, algorithm=DE, max_iter=99)
+        return jnp.stack([result.x[0], result.fun, fun(result.x, a)])
+
+    np.testing.assert_allclose(transform(jax.jacrev(outcome))(1.0), [0, 0, 3], atol=1e-4)
