@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxfly
+from jaxfly._execution import programs
 from tests.helpers import BOX, small, sphere
 
 DE = jaxfly.de(10, weight=0.7, crossover_rate=0.9)
@@ -59,3 +61,36 @@ def test_gradients_are_zero_and_the_optimums_slope_is_at_hand(transform):
         return jnp.stack([result.x[0], result.fun, fun(result.x, a)])
 
     np.testing.assert_allclose(transform(jax.jacrev(outcome))(1.0), [0, 0, 3], atol=1e-4)
+
+
+@pytest.mark.usefixtures("either_loop")
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_data_stays_where_it_is(kind, monkeypatch):
+    mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
+    data = jax.device_put(jnp.arange(8.0), NamedSharding(mesh, PartitionSpec("rows")))
+    shards, jitted = set(), programs.jitted
+
+    def spy(function, *arguments, **settings):
+        arrays = (leaf for leaf in jax.tree.leaves(arguments) if np.shape(leaf) == (8,))
+        shards.update(array.addressable_shards[0].data.shape for array in arrays)
+        return jitted(function, *arguments, **settings)
+
+    def fit():
+        loss = lambda x, data: jnp.mean((data - x[0]) ** 2)  # noqa: E731
+        return jaxfly.minimize(loss, [(0, 9)], args=data, algorithm=DE, max_iter=60, runs=2).x
+
+    monkeypatch.setattr(programs, "jitted", spy)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(fit(), 3.5, atol=1e-4)
+    if kind == AxisType.Auto:
+        np.testing.assert_allclose(fit(), 3.5, atol=1e-4)
+    assert shards == {(4,)}
+
+
+def test_inside_shard_map_without_its_variance_check():
+    def fit(centres):
+        return jaxfly.minimize(lambda x: sphere(x - centres[0]), [(-2, 2)], algorithm=DE).x
+
+    spec, mesh = PartitionSpec("fits"), jax.make_mesh((2,), ("fits",), axis_types=(AxisType.Auto,))
+    spread = jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    np.testing.assert_allclose(jax.jit(spread)(jnp.array([0.5, 1])), [0.5, 1], atol=1e-6)

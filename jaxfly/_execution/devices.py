@@ -12,6 +12,8 @@ import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxfly._core.tree import PyTree
+
 T = TypeVar("T")
 BY_RUN, EVERYWHERE = PartitionSpec("runs"), PartitionSpec()
 _CGROUP = Path("/sys/fs/cgroup")
@@ -39,6 +41,14 @@ def use_all_cores() -> int:
             "Call it straight after importing jaxfly, before making any array."
         ) from error
     return cores
+
+
+def is_users_business(data: PyTree) -> bool:
+    """Whether the user has set a mesh or spread the data, so that devices are theirs to deal."""
+    arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
+    return not jax.sharding.get_abstract_mesh().empty or any(
+        not array.is_fully_replicated for array in arrays
+    )
 
 
 def mesh_for(runs: int) -> Mesh:

@@ -70,13 +70,15 @@ class FusedLoop:
     def start(self, key: Array, x0: Array | None, runs: Array) -> State:
         return self._call(start_all, key, x0, runs)
 
-    def finish(self, states: State, marks: Array) -> tuple[State, History | None]:
+    def finish(self, states: State, marks: Any) -> tuple[State, History | None]:
         width = tiles.tile_width(self.search, len(states.nit))
         return self._call(advance_all, states, marks, record=self.record, width=width)
 
     def advance(
         self, states: State, generation: int, marks: np.ndarray
     ) -> tuple[np.ndarray, State, History | None]:
+        if devices.is_users_business(self.traced.inputs):
+            return np.arange(len(states.nit)), *jax.device_get(self.finish(states, marks))
         if self.mesh is None:
             self.mesh = devices.mesh_for(len(states.nit))
             self.problem = devices.place(self.problem, self.mesh, EVERYWHERE)
