@@ -156,5 +156,7 @@ def _set_up_jax(options: argparse.Namespace) -> None:
         )
     is_local = options.coordinator.startswith(("127.", "localhost:", "[::1]"))
     jax.distributed.initialize(
-        *cluster, coordinator_bind_address=options.coordinator if is_local else None
+        *cluster,
+        coordinator_bind_address=options.coordinator if is_local else None,
+        cluster_detection_method="deactivate",  # under Slurm it would leave each process one GPU
     )

@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 import filelock
+import jax
 import numpy as np
 import pytest
 
@@ -150,13 +151,22 @@ def test_a_folder_of_format_2_resumes_hybrid_with_its_constraints(tmp_path):
     np.testing.assert_allclose(cell.fun, 0.7499, atol=1e-6)
 
 
-def bench(tmp_path, *arguments):
+def bench(tmp_path, *arguments, devices=2):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
-    environment["JAX_NUM_CPU_DEVICES"] = "1" if "--coordinator" in arguments else "2"
+    environment["JAX_NUM_CPU_DEVICES"] = str(devices)
     command = [sys.executable, "-m", "jaxfly", "bench", *map(str, arguments)]
     return subprocess.Popen(
         command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
     )
+
+
+def on_two_machines(tmp_path, *arguments, devices):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        cluster = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2]
+    return [
+        bench(tmp_path, *arguments, *cluster, "--process-id", k, devices=count)
+        for k, count in enumerate(devices)
+    ]
 
 
 def finish(process, code=0):
@@ -190,17 +200,30 @@ def test_ctrl_c_kill_and_two_processes_all_end_with_the_numbers_of_an_unbroken_r
         finish(process, code)
         assert studies.load(folder).unfinished == 1
 
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        cluster = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2]
-    first, second = (
-        bench(tmp_path, *LONG, "--out", folder, *cluster, "--process-id", k) for k in (0, 1)
-    )
+    first, second = on_two_machines(tmp_path, *LONG, "--out", folder, devices=(1, 1))
     try:
         assert "lf-fa" in finish(first)
     finally:
         assert "lf-fa" not in finish(second)
     assert_same_numbers(studies.load(folder), studies.load(tmp_path / "unbroken"))
     assert [made["processes"] for made in studies.load(folder).environments] == [1, 2]
+
+
+def test_machines_with_unequal_device_counts_all_refuse(tmp_path):
+    processes = on_two_machines(tmp_path, *LONG, "--out", tmp_path / "runs", devices=(1, 2))
+    for output in [finish(process, 2) for process in processes]:
+        assert "have 1, 2 devices" in output
+        assert "JAX_NUM_CPU_DEVICES=1" in output
+    assert not (tmp_path / "runs").exists()
+
+
+def test_slurm_is_not_asked_which_devices_to_use(monkeypatch):
+    asked = {}
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: asked.update(options))
+    cluster = "bench --coordinator 127.0.0.1:1 --processes 2 --process-id 0"
+    cli._set_up_jax(cli._parser().parse_args(cluster.split()))
+    assert asked["cluster_detection_method"] == "deactivate"
 
 
 def test_the_command_line_lists_and_names_mistakes(capsys, monkeypatch):
