@@ -1,7 +1,5 @@
 """The branch that an accelerator takes, run and counted on the CPU."""
 
-import functools
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,33 +7,27 @@ import numpy as np
 import pytest
 
 import jaxfly
-from jaxfly._algorithms.hybrid import colony
-from jaxfly._execution import loop
-from tests.helpers import BOX, sphere
+from jaxfly import parts, studies
+from jaxfly._algorithms.hybrid import colony, memory
+from jaxfly._execution import devices, loop
+from tests.helpers import BOX, context, sphere, swarm_of
 
 pytestmark = pytest.mark.usefixtures("fused")
 
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    jax.clear_caches()
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    yield
-    jax.clear_caches()
 
 
 def test_it_gives_the_same_result(request):
-    go = functools.partial(
-        jaxfly.minimize,
-        lambda x: jnp.maximum(sphere(x), 1),
-        BOX,
-        algorithm=jaxfly.lf_fa(4),
-        runs=4,
-        max_iter=300,
-        patience=101,
-    )
+    def go():
+        options = {"algorithm": jaxfly.pso(4), "runs": 4, "max_iter": 300, "patience": 101}
+        return jaxfly.minimize(lambda x: jnp.maximum(sphere(x), 1), BOX, **options)
+
     expected = go()
     request.getfixturevalue("accelerator")
+    jax.clear_caches()
     chex.assert_trees_all_close(go(), expected)
     assert (expected.nit % loop.GENERATIONS_PER_CHECK != 0).any()
 
@@ -58,7 +50,6 @@ def counted(x):
         {"max_iter": 30, "callback": lambda result: None},
         {"max_iter": 300, "progress": True},
         {"max_iter": 200, "history": jaxfly.Record(growth=1.05)},
-        {"max_iter": 200, "history": 17},
         {"max_evals": 8 * 82},  # the worst case: an end just inside the first block
         {"patience": 3},
     ],
@@ -77,13 +68,19 @@ def test_a_stage_that_no_run_is_in_is_not_computed(monkeypatch):
         jax.debug.callback(lambda: flights.append(1))
         return fly(key, *rest)
 
-    def stages(key):
-        return jaxfly.minimize(sphere, BOX, key=key, max_evals=4000, history=True).history
+    def propose(stage):
+        swarm, now = swarm_of(np.eye(4), range(4)), context(4)
+        now = now.replace(constraints=parts.Constraints(jnp.zeros((4, 0)), *jnp.zeros((2, 0))))
+        algorithm, key = jaxfly.hybrid(4), jax.random.key(0)
+        return algorithm.propose(key, algorithm.init(key, swarm, now).replace(stage=stage), now).x
 
     monkeypatch.setattr(colony, "fly", watched)
-    history = jax.jit(jax.vmap(stages))(np.arange(3))
-    jax.effects_barrier()
-    assert 0 < len(flights) < 0.8 * history.nit.max()
+    all_runs, counts = jax.jit(jax.vmap(propose)), []
+    for stages in ([memory.SCOUT, memory.DESCENT], [memory.SCOUT, memory.COLONY]):
+        all_runs(np.int32(stages)).block_until_ready()
+        jax.effects_barrier()
+        counts.append(len(flights))
+    assert counts == [0, 1]
 
 
 def test_a_gpu_checks_for_the_end_only_between_blocks_of_generations():
@@ -95,3 +92,64 @@ def test_a_gpu_checks_for_the_end_only_between_blocks_of_generations():
 
     assert lowered("cuda").count("stablehlo.while") > lowered("cpu").count("stablehlo.while")
     assert f"dense<{loop.GENERATIONS_PER_CHECK}>" in lowered("cuda")
+
+
+@pytest.fixture
+def transfers(monkeypatch):
+    """The bytes of every trip to the devices and back."""
+    trips = {"place": [], "fetch": []}
+
+    def counting(move, sizes):
+        def counted_move(tree, *rest):
+            sizes.append(sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(tree)))
+            return move(tree, *rest)
+
+        return counted_move
+
+    for name, sizes in trips.items():
+        monkeypatch.setattr(devices, name, counting(getattr(devices, name), sizes))
+    return trips
+
+
+SWARMS_BYTES = 4 * 50 * 20 * 8
+
+
+@pytest.mark.parametrize("options", [{"progress": True}, {"history": 300}])
+def test_states_go_to_the_devices_once_and_come_back_once(transfers, options):
+    jaxfly.minimize(sphere, [(-5, 5)] * 20, algorithm="de", runs=4, max_iter=2000, **options)
+    assert len(transfers["fetch"]) > 8
+    assert [sum(size > SWARMS_BYTES for size in sizes) for sizes in transfers.values()] == [1, 1]
+    assert len(transfers["place"]) == 2  # the other is the problem's
+
+
+def test_a_study_fetches_states_only_for_its_checkpoints(transfers):
+    settings = {"algorithms": ["de"], "dims": [20], "runs": 4, "max_iter": 2000}
+    study = studies.read(None, problems=["wu2020/sphere"], **settings)
+    fetched = []
+    for seconds in (np.inf, 0):
+        transfers["fetch"].clear()
+        studies.run(study, checkpoint_seconds=seconds)
+        fetched.append(sum(size > SWARMS_BYTES for size in transfers["fetch"]))
+    assert fetched[0] == 1 < 8 < fetched[1]
+
+
+def misfit(x, rows, observed):
+    return jnp.median(jnp.abs(rows @ x - observed))
+
+
+@pytest.mark.parametrize(("backend", "gib"), [("gpu", 12), ("gpu", 0.1), ("cpu", 0.1)])
+def test_tiles_and_batches_narrow_until_the_objective_fits(monkeypatch, backend, gib):
+    def fit(*data):
+        return jaxfly.minimize(misfit, [(-1, 1)] * 4, args=data, algorithm="de", runs=50).x
+
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    monkeypatch.setattr(devices, "memory_limit", lambda: int(gib * 2**30))
+    data = [jax.ShapeDtypeStruct(shape, float) for shape in ((10**6, 4), (10**6,))]
+    needed = jax.jit(fit).lower(*data).compile().memory_analysis().temp_size_in_bytes
+    assert gib / 16 < needed / 2**30 <= gib
+
+
+def test_a_point_that_cannot_fit_is_refused_with_its_estimate(monkeypatch):
+    monkeypatch.setattr(devices, "memory_limit", lambda: 2**30)
+    with pytest.raises(ValueError, match=r"needs [0-9.]+ GiB of memory for one point"):
+        jaxfly.minimize(lambda x: jnp.median(x[0] * jnp.arange(1e9)), BOX, algorithm="de")

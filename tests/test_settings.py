@@ -87,10 +87,31 @@ def test_sharded_data_stays_where_it_is(kind, monkeypatch):
     assert shards == {(4,)}
 
 
-def test_inside_shard_map_without_its_variance_check():
+@pytest.mark.parametrize(("name", "checked"), [("hybrid", True), ("de", False)])
+def test_inside_shard_map(name, checked):
     def fit(centres):
-        return jaxfly.minimize(lambda x: sphere(x - centres[0]), [(-2, 2)], algorithm=DE).x
+        def loss(x):
+            return sphere(x - centres[0] - jax.lax.psum(centres[0], "fits") / 3)
+
+        return jaxfly.minimize(loss, [(-2, 2)], algorithm=name, max_evals=3000).x
 
     spec, mesh = PartitionSpec("fits"), jax.make_mesh((2,), ("fits",), axis_types=(AxisType.Auto,))
-    spread = jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    np.testing.assert_allclose(jax.jit(spread)(jnp.array([0.5, 1])), [0.5, 1], atol=1e-6)
+    spread = jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=checked)
+    np.testing.assert_allclose(jax.jit(spread)(jnp.array([0.5, 1])), [1, 1.5], atol=1e-6)
+
+
+@pytest.mark.usefixtures("either_loop")
+def test_one_runs_evaluations_can_be_spread_over_the_devices():
+    spec, seen = PartitionSpec("points"), set()
+
+    def share(xs):
+        index = jax.lax.axis_index("points")
+        jax.debug.callback(lambda device, xs: seen.add((int(device), len(xs))), index, xs)
+        return jax.vmap(sphere)(xs)
+
+    with jax.set_mesh(jax.make_mesh((2,), ("points",), axis_types=(AxisType.Auto,))):
+        spread = jax.shard_map(share, in_specs=spec, out_specs=spec)
+        result = jaxfly.minimize(spread, BOX, algorithm=DE, max_iter=9, batched=True)
+    jax.effects_barrier()
+    assert seen == {(0, 5), (1, 5)}
+    np.testing.assert_allclose(result.x, jaxfly.minimize(sphere, BOX, algorithm=DE, max_iter=9).x)

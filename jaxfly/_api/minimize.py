@@ -13,7 +13,7 @@ from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
 from jaxfly._core.tree import PyTree, constant, is_traced, take
-from jaxfly._execution import choice
+from jaxfly._execution import choice, devices
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.host import HostLoop
 from jaxfly._execution.objective import Function, Objective
@@ -129,13 +129,8 @@ def _optimize(
             checks.LARGEST_COUNT if pause_at is None else checks.count("pause_at", pause_at, 0)
         )
     check_size(search, count, record)
-    start: tuple[Any, Any, Any] = (
-        key_words(key),
-        starting_points(search, x0),
-        np.array(numbers, np.uint32),
-    )
+    start = (key_words(key), starting_points(search, x0))
     options: dict[str, Any] = {
-        "record": record,
         "pause_at": pause_at,
         "single": single,
         "progress": progress,
@@ -149,11 +144,11 @@ def _optimize(
     inside = choice.is_inside_transformation((search, data, start, state, pause_at))
     loop: HostLoop | FusedLoop
     if traced is not None and (inside or not choice.suits_host(search, count)):
-        loop = FusedLoop(search, traced, record)
+        loop = FusedLoop(search, traced, record, np.array(numbers, np.uint32))
     elif inside:
         raise ValueError("jit=False cannot run inside jit or vmap; use jaxfly.Optimizer instead.")
     else:
-        loop = HostLoop(search, objective, traced, record)
+        loop = HostLoop(search, objective, traced, record, np.array(numbers, np.uint32))
 
     if state is None:
         states = loop.start(*start)
@@ -162,10 +157,8 @@ def _optimize(
         states = run.reopen(search, take(states, None) if single else states)
     if inside and isinstance(loop, FusedLoop):
         return run.run_traced(search, loop, states, **options)
-    each_generation = callback is not None and not jit
-    return run.run_in_chunks(
-        search, loop.advance, states, each_generation=each_generation, **options
-    )
+    each_generation = callable(callback) and not jit
+    return run.run_in_chunks(search, loop, states, each_generation=each_generation, **options)
 
 
 def _run_numbers(runs: int | range) -> range:
@@ -180,7 +173,7 @@ def _with_sign(
     optimize: Callable[Concatenate[int, P], Result], sign: int, name: str, doc: str | None
 ) -> Callable[P, Result]:
     def signed(*args: P.args, **keywords: P.kwargs) -> Result:
-        return optimize(sign, *args, **keywords)
+        return devices.on_each_shard(lambda: optimize(sign, *args, **keywords))
 
     signed.__name__ = signed.__qualname__ = name
     signed.__doc__ = doc

@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,20 @@ import numpy as np
 from jaxfly._api.result import Result, result_of
 from jaxfly._core.checks import LARGEST_COUNT
 from jaxfly._core.tree import is_traced, take
-from jaxfly._execution.chunks import Advance, Chunks
+from jaxfly._execution.chunks import Chunks, Loop
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.progress import progress_bar, share_done
-from jaxfly._search.history import History, Record, marks_after
+from jaxfly._search.history import History, marks_after
 from jaxfly._search.search import Search
 from jaxfly._search.state import State
 
 Callback = Callable[[Result], Any]
+
+
+class Watcher(NamedTuple):
+    """A callback that costs no transfer: it gets the share done, and a way to fetch the result."""
+
+    look: Callable[[float, Callable[[], Result]], None]
 
 
 @jax.jit
@@ -46,7 +52,6 @@ def run_traced(
     loop: FusedLoop,
     states: State,
     *,
-    record: Record | None,
     pause_at: Any,
     single: bool,
     progress: bool,
@@ -58,11 +63,11 @@ def run_traced(
     if progress:
         warnings.warn("progress cannot be shown inside jit or vmap.", stacklevel=4)
     marks = [LARGEST_COUNT]
-    if record is not None:
+    if loop.record is not None:
         horizon = search.limits.horizon(search.algorithm)
         if is_traced(horizon):
             raise ValueError("history needs max_evals and max_iter to be Python ints, not traced.")
-        inner = itertools.takewhile(lambda mark: mark < horizon, marks_after(record, 0))
+        inner = itertools.takewhile(lambda mark: mark < horizon, marks_after(loop.record, 0))
         marks = [0, *inner, LARGEST_COUNT] if horizon else [0]
     stops = jnp.minimum(np.array(marks, np.int32), pause_at)
     return _result(search, *loop.finish(states, stops), single)
@@ -70,30 +75,33 @@ def run_traced(
 
 def run_in_chunks(
     search: Search,
-    advance: Advance,
+    loop: Loop,
     states: State,
     *,
     each_generation: bool,
-    record: Record | None,
     pause_at: int,
     single: bool,
     progress: bool,
-    callback: Callback | None,
+    callback: Callback | Watcher | None,
 ) -> Result:
-    chunks = Chunks(search, states, advance, record, pause_at)
+    chunks = Chunks(loop, states, pause_at)
 
     def result() -> Result:
-        return _result(search, chunks.states, chunks.history(), single)
+        states = loop.states()
+        return _result(search, states, chunks.history(states), single)
 
-    watched = each_generation or progress or callback is not None
-    with progress_bar("searching", show=progress) as update:
-        for _ in chunks.run(1 if watched else 256, adapt=not each_generation):
-            if progress:
-                best = chunks.states.best
-                leader = np.lexsort((best.score.value, best.score.violation))[0]
-                update(share_done(chunks.states, search.limits), f"best {best.fun[leader]:.6g}")
-            if callback is not None and _asks_to_pause(callback, result()):
-                break
+    def stops() -> bool:
+        if progress:
+            best = loop.glance().best
+            leader = np.lexsort((best.score.value, best.score.violation))[0]
+            show(share_done(loop.glance(), search.limits), f"best {best.fun[leader]:.6g}")
+        if isinstance(callback, Watcher):
+            callback.look(share_done(loop.glance(), search.limits), result)
+            return False
+        return callback is not None and _asks_to_pause(callback, result())
+
+    with progress_bar("searching", show=progress) as show:
+        chunks.run(stops, each_generation=each_generation)
     return result()
 
 

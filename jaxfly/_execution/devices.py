@@ -1,10 +1,11 @@
 """The devices that runs are spread over, in one process or in several."""
 
+import collections
 import math
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfly._core.tree import PyTree
+from jaxfly._core.tree import PyTree, is_traced
 
 T = TypeVar("T")
 BY_RUN, EVERYWHERE = PartitionSpec("runs"), PartitionSpec()
@@ -43,16 +44,51 @@ def use_all_cores() -> int:
     return cores
 
 
-def is_users_business(data: PyTree) -> bool:
-    """Whether the user has set a mesh or spread the data, so that devices are theirs to deal."""
-    arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
-    return not jax.sharding.get_abstract_mesh().empty or any(
-        not array.is_fully_replicated for array in arrays
+def users_mesh(data: PyTree) -> Mesh | None:
+    """The mesh that the user has set or spread the data over. Its devices are theirs to deal."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.get_mesh()
+    return next(
+        (sharding.mesh for sharding in map(spread_of, jax.tree.leaves(data)) if sharding), None
     )
+
+
+def spread_of(array: Any) -> NamedSharding | None:
+    """How a concrete array is split over devices, if it is."""
+    sharding = None if is_traced(array) else getattr(array, "sharding", None)
+    is_split = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
+    return sharding if is_split else None
+
+
+def on_each_shard(search: Callable[[], T]) -> T:
+    """Inside a caller's `shard_map`, every loop's carry would have to say how it varies.
+
+    So the search runs unchecked, and all of its result is then declared to vary.
+    """
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return search()
+    found = jax.shard_map(search, in_specs=(), out_specs=EVERYWHERE, check_vma=False)()
+    return jax.lax.pcast(found, axes, to="varying")
+
+
+def check_even() -> None:
+    """JAX cannot gather from processes with unequal numbers of devices. All of them refuse."""
+    counts = collections.Counter(device.process_index for device in jax.devices())
+    if len(set(counts.values())) > 1:
+        fewest = min(counts.values())
+        mend = f"set JAX_NUM_CPU_DEVICES={fewest}"
+        if jax.default_backend() != "cpu":
+            mend = f"list {fewest} in CUDA_VISIBLE_DEVICES"
+        raise ValueError(
+            f"The processes have {', '.join(str(counts[index]) for index in sorted(counts))} "
+            f"devices, and JAX needs equal numbers. On every machine, {mend}."
+        )
 
 
 def mesh_for(runs: int) -> Mesh:
     """All devices, but no more than there are runs unless other processes are taking part."""
+    check_even()
     chosen = jax.config.values["jax_default_device"]
     if chosen is not None:
         devices = jax.devices(chosen) if isinstance(chosen, str) else [chosen]
@@ -91,6 +127,7 @@ def from_first_process(action: Callable[[], bytes | None]) -> bytes:
     """Run `action` in the first process alone. All receive what it returns, or its failure."""
     if jax.process_count() == 1:
         return action() or b""
+    check_even()
     data, failure = b"", None
     if jax.process_index() == 0:
         try:
@@ -113,6 +150,11 @@ def memory_limit() -> int:
     statistics = jax.local_devices()[0].memory_stats() or {}
     allowed = _container_limit("memory.max") or _container_limit("memory/memory.limit_in_bytes")
     return int(statistics.get("bytes_limit") or min([psutil.virtual_memory().total, *allowed]))
+
+
+def memory_share() -> int:
+    """Bytes for each device when all are at work. A CPU's devices share one memory."""
+    return memory_limit() // (jax.local_device_count() if jax.default_backend() == "cpu" else 1)
 
 
 def _container_limit(name: str) -> list[int]:

@@ -3,15 +3,16 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxfly._core.tree import take
+from jaxfly._core.tree import PyTree, take
 from jaxfly._execution import devices, loop, programs, tiles
+from jaxfly._execution.chunks import row_of
 from jaxfly._execution.devices import BY_RUN, EVERYWHERE
 from jaxfly._execution.tracing import Code, Traced
 from jaxfly._search.history import History, Record
@@ -24,17 +25,25 @@ _NARROW_FROM_GENERATION = 4096
 
 
 def start_all(
-    search: Search, inputs: list[Any], key: Array, x0: Array | None, runs: Array, code: Code
+    search: Search,
+    inputs: list[Any],
+    numbers: Array,
+    key: Array,
+    x0: Array | None,
+    *,
+    code: Code,
+    width: int,
 ) -> State:
     def start(run: Array) -> State:
-        return loop.start(search, code.reading(inputs), key_of_run(key, run), x0)
+        return loop.start(search, code.reading(inputs, run), key_of_run(key, run), x0)
 
-    return tiles.over_tiles(start, runs, tiles.tile_width(search, len(runs)))
+    return tiles.over_tiles(start, numbers, width)
 
 
 def advance_all(
     search: Search,
     inputs: list[Any],
+    numbers: Array,
     states: State,
     marks: Array,
     *,
@@ -42,10 +51,11 @@ def advance_all(
     record: Record | None,
     width: int,
 ) -> tuple[State, History | None]:
-    def advance(state: State) -> tuple[State, History | None]:
-        return loop.advance(search, code.reading(inputs), state, marks, record)
+    def advance(lane: tuple[Array, State]) -> tuple[State, History | None]:
+        run, state = lane
+        return loop.advance(search, code.reading(inputs, run), state, marks, record)
 
-    return tiles.over_tiles(advance, states, width)
+    return tiles.over_tiles(advance, (numbers, states), width)
 
 
 def advance_sharded(*arguments: Any, mesh: Mesh, **static: Any) -> tuple[State, History | None]:
@@ -53,52 +63,115 @@ def advance_sharded(*arguments: Any, mesh: Mesh, **static: Any) -> tuple[State, 
     return jax.shard_map(
         functools.partial(advance_all, **static),
         mesh=mesh,
-        in_specs=(EVERYWHERE, EVERYWHERE, BY_RUN, EVERYWHERE),
+        in_specs=(EVERYWHERE, EVERYWHERE, BY_RUN, BY_RUN, EVERYWHERE),
         out_specs=BY_RUN,
         check_vma=False,
     )(*arguments)
 
 
+class _Lanes(NamedTuple):
+    runs: np.ndarray  # the place of each lane's run among all
+    numbers: Array  # these two are on the devices
+    states: State
+    resting_row: History | None  # right for the runs that have no lane
+
+
+class _Held(NamedTuple):
+    """Replaced in one assignment, so that Ctrl-C never finds it half changed."""
+
+    fetched: State  # out of date for the runs that have a lane, unless `is_fresh`
+    is_fresh: bool
+    outline: State
+    lanes: _Lanes | None
+
+
 class FusedLoop:
     """Starts runs, and advances them by a chunk on every device or to the end inside a `jit`."""
 
-    def __init__(self, search: Search, traced: Traced, record: Record | None) -> None:
-        self.search, self.traced, self.record = search, traced, record
+    def __init__(
+        self, search: Search, traced: Traced, record: Record | None, numbers: np.ndarray
+    ) -> None:
+        self.search, self.traced, self.record, self.numbers = search, traced, record, numbers
         self.problem = (search, traced.inputs)
-        self.mesh: Mesh | None = None
+        self.rows: list[History] = []
 
-    def start(self, key: Array, x0: Array | None, runs: Array) -> State:
-        return self._call(start_all, key, x0, runs)
+    def start(self, key: Array, x0: Array | None) -> State:
+        return self._call(start_all, self.numbers, key, x0, width=self._width(1))
 
     def finish(self, states: State, marks: Any) -> tuple[State, History | None]:
-        width = tiles.tile_width(self.search, len(states.nit))
-        return self._call(advance_all, states, marks, record=self.record, width=width)
+        settings = {"record": self.record, "width": self._width(1)}
+        return self._call(advance_all, self.numbers, states, marks, **settings)
 
-    def advance(
-        self, states: State, generation: int, marks: np.ndarray
-    ) -> tuple[np.ndarray, State, History | None]:
-        if devices.is_users_business(self.traced.inputs):
-            return np.arange(len(states.nit)), *jax.device_get(self.finish(states, marks))
-        if self.mesh is None:
-            self.mesh = devices.mesh_for(len(states.nit))
+    def hold(self, states: State) -> None:
+        self.held = _Held(states, True, states.outline, None)
+        self.users_mesh = devices.users_mesh(self.traced.inputs)
+        self.mesh = self.users_mesh or devices.mesh_for(len(self.numbers))
+        if not self.users_mesh:
             self.problem = devices.place(self.problem, self.mesh, EVERYWHERE)
-        width = tiles.tile_width(self.search, math.ceil(len(states.nit) / self.mesh.size))
-        dealt_at, _ = tiles.dealing_points(generation)
-        live = np.asarray(states.running | (states.nit > dealt_at))
-        runs, width = tiles.deal(live, self.mesh.size, width, dealt_at >= _NARROW_FROM_GENERATION)
-        advanced = self._call(
-            advance_sharded,
-            devices.place(take(states, runs), self.mesh, BY_RUN),
-            marks,
-            options=programs.WIDE_VECTORS + programs.TINY_KERNELS * self.search.algorithm.branches,
-            mesh=self.mesh,
-            record=self.record,
-            width=width,
-        )
-        states, rows = devices.fetch(advanced)
-        return runs, states, rows
+
+    def advance(self, generation: int, marks: np.ndarray, recorded: int) -> None:
+        if self.users_mesh:
+            lanes = self._lanes(np.arange(len(self.numbers)), EVERYWHERE)
+            states, rows = self.finish(lanes.states, marks)
+        else:
+            seen, (dealt_at, _) = self.glance(), tiles.dealing_points(generation)
+            runs, width = tiles.deal(
+                seen.running | (seen.nit > dealt_at),
+                self.mesh.size,
+                self._width(self.mesh.size),
+                may_narrow=dealt_at >= _NARROW_FROM_GENERATION,
+            )
+            lanes = self._lanes(runs, BY_RUN)
+            options = programs.WIDE_VECTORS + programs.TINY_KERNELS * self.search.algorithm.branches
+            settings = {
+                "mesh": self.mesh,
+                "record": self.record,
+                "width": width,
+                "options": options,
+            }
+            states, rows = self._call(
+                advance_sharded, lanes.numbers, lanes.states, marks, **settings
+            )
+
+        outline, rows = devices.fetch((states.outline, rows if recorded else None))
+        outline = _put(self.held.outline, lanes.runs, outline)
+        self.held = _Held(self.held.fetched, False, outline, lanes._replace(states=states))
+        if recorded:
+            resting = jax.tree.map(lambda leaf: leaf.repeat(recorded, axis=1), lanes.resting_row)
+            self.rows.append(_put(resting, lanes.runs, take(rows, np.s_[:, :recorded])))
+
+    def glance(self) -> State:
+        return self.held.outline
+
+    def states(self) -> State:
+        fetched, is_fresh, _, lanes = self.held
+        if lanes is not None and not is_fresh:
+            fetched = _put(fetched, lanes.runs, devices.fetch(lanes.states))
+            self.held = self.held._replace(fetched=fetched, is_fresh=True)
+        return fetched
+
+    def _lanes(self, runs: np.ndarray, spec: Any) -> _Lanes:
+        """States pass through the host only when runs are to change places."""
+        if self.held.lanes is not None and np.array_equal(self.held.lanes.runs, runs):
+            return self.held.lanes
+        states = self.states()
+        placed = devices.place(take((self.numbers, states), runs), self.mesh, spec)
+        return _Lanes(runs, *placed, None if self.record is None else row_of(self, states))
+
+    def _width(self, device_count: int) -> int:
+        runs = math.ceil(len(self.numbers) / device_count)
+        return tiles.tile_width(self.search, runs, self.traced.bytes_per_run)
 
     def _call(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
         arguments = (*self.problem, *arguments)
         settings |= {"code": self.traced.code, "owners": self.traced.owners}
         return programs.jitted(function, *arguments, **settings)(*arguments)
+
+
+def _put(tree: PyTree, runs: np.ndarray, new: PyTree) -> PyTree:
+    def put(leaf: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        leaf = leaf.copy()
+        leaf[runs] = rows
+        return leaf
+
+    return jax.tree.map(put, tree, new)

@@ -97,11 +97,22 @@ def _unread(search: Search, live: Array, form: Form) -> Packed[Readings]:
 
 
 def _evaluate(
-    search: Search, inputs: list[Any], batch: Batch, mark: Array, code: Code, form: Form | None
+    search: Search,
+    inputs: list[Any],
+    numbers: Array,
+    batch: Batch,
+    mark: Array,
+    *,
+    code: Code,
+    form: Form | None,
+    width: int,
 ) -> Packed[Readings]:
+    def of_run(lane: tuple[Array, PyTree, Array | None]) -> Packed[Readings]:
+        run, points, keys = lane
+        return pack(search.read(code.reading(inputs, run)(points, keys), form))
+
     def evaluate() -> Packed[Readings]:
-        outputs = _for_each_run(search, code.reading(inputs), batch.points, batch.keys)
-        return _read(search, outputs, form)
+        return over_tiles(of_run, (numbers, batch.points, batch.keys), width)
 
     blank = _zeros(jax.eval_shape(evaluate))
     return lax.cond((batch.clock < mark).any(), evaluate, lambda: blank)
@@ -115,19 +126,32 @@ def _zeros(shapes: PyTree) -> PyTree:
     return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
 
 
+class _Held(NamedTuple):
+    states: Packed[State]
+    proposals: Packed[Proposal]
+    batch: Batch
+
+
 class HostLoop:
     """Starts runs, and advances them by a chunk."""
 
     def __init__(
-        self, search: Search, objective: Objective, traced: Traced | None, record: Record | None
+        self,
+        search: Search,
+        objective: Objective,
+        traced: Traced | None,
+        record: Record | None,
+        numbers: np.ndarray,
     ) -> None:
-        self.search = jax.device_put(search)
+        self.search, self.numbers = jax.device_put((search, numbers))
         self.traced = traced and traced._replace(inputs=jax.device_put(traced.inputs))
+        self.width = tile_width(search, len(numbers), traced.bytes_per_run if traced else 0)
         self.objective, self.record = objective, record
         self.programs: dict[Any, Any] = {}
+        self.rows: list[History] = []
 
-    def start(self, key: Array, x0: Array | None, runs: Array) -> State:
-        keys, x, batch = self._call(_first, key, x0, runs)
+    def start(self, key: Array, x0: Array | None) -> State:
+        keys, x, batch = self._call(_first, key, x0, self.numbers)
         readings = self._evaluate(batch, np.int32(1), None)
         arguments = (keys, x, readings, np.int32(0 if x0 is None else len(x0)))
         lowered = self._program(_begin, *arguments).lower(self.search, *arguments)
@@ -139,24 +163,32 @@ class HostLoop:
             self._program(_step, *opening).lower(self.search, *opening)
         return jax.device_get(self._call(_begin, *arguments)).unpack()
 
-    def advance(
-        self, states: State, generation: int, marks: np.ndarray
-    ) -> tuple[np.ndarray, State, History | None]:
-        form, rows = states.form, []
-        ahead = 1 if self.traced is None else _GENERATIONS_AHEAD
-        packed, proposals, batch = self._call(_step, *self._opening(pack(states, 1), form))
-        for mark in np.unique(marks):
-            while generation < mark:
-                for _ in range(self.search.algorithm.steps):
-                    told = (packed, proposals, self._evaluate(batch, mark, form), mark)
-                    packed, proposals, batch = self._call(_step, *told)
-                generation += 1
-                if generation % ahead == 0:
-                    generation = int(np.asarray(batch.clock).min())
-            if self.record is not None:
-                rows.append(self._call(_snapshots, packed, record=self.record))
-        history = jax.tree.map(lambda *row: np.stack(row, axis=1), *rows).unpack() if rows else None
-        return np.arange(len(states.nit)), jax.device_get(packed).unpack(), history
+    def hold(self, states: State) -> None:
+        self.form = states.form
+        self.held = _Held(*self._call(_step, *self._opening(pack(states, 1), self.form)))
+
+    def advance(self, generation: int, marks: np.ndarray, recorded: int) -> None:
+        ahead, rows = 1 if self.traced is None else _GENERATIONS_AHEAD, []
+        try:
+            for mark in np.unique(marks):
+                while generation < mark:
+                    for _ in range(self.search.algorithm.steps):
+                        states, proposals, batch = self.held
+                        readings = self._evaluate(batch, mark, self.form)
+                        self.held = _Held(*self._call(_step, states, proposals, readings, mark))
+                    generation += 1
+                    if generation % ahead == 0:
+                        generation = int(np.asarray(self.held.batch.clock).min())
+                if len(rows) < recorded:
+                    rows.append(self._call(_snapshots, self.held.states, record=self.record))
+        finally:
+            if rows:
+                self.rows.append(jax.tree.map(lambda *row: np.stack(row, axis=1), *rows).unpack())
+
+    def states(self) -> State:
+        return jax.device_get(self.held.states).unpack()
+
+    glance = states  # packed, they are as cheap to fetch as their outline
 
     def _opening(self, states: Packed[State], form: Form) -> tuple[Any, ...]:
         """The arguments of a step that only asks. A program of its own might round differently."""
@@ -167,9 +199,9 @@ class HostLoop:
     def _evaluate(self, batch: Batch, mark: Any, form: Form | None) -> Packed[Readings]:
         """`form` is `None` for the first swarm, whose values settle it for the later batches."""
         if self.traced is not None:
-            code, inputs, owners = self.traced
-            settings = {"code": code, "form": form, "owners": owners, "options": ()}
-            return self._call(_evaluate, inputs, batch, mark, **settings)
+            code, inputs, owners, _ = self.traced
+            settings = {"code": code, "form": form, "width": self.width, "owners": owners}
+            return self._call(_evaluate, inputs, self.numbers, batch, mark, options=(), **settings)
         live = np.asarray(batch.live) & (np.asarray(batch.clock) < mark)[:, None]
         if not live.any():
             return _unread(self.search, live, form)

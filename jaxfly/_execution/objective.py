@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxfly._core.tree import Node, PyTree, static
@@ -18,12 +18,22 @@ Function = Callable[..., Any]
 _UNTRACEABLE = (TypeError, jax.errors.JAXIndexError)
 
 
+class EachRun(Node):
+    """Data of an objective with a row for each run. Runs take the rows in turn, round and round."""
+
+    rows: PyTree
+
+    def of(self, run: Any) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[run % len(leaf)], self.rows)
+
+
 class Objective(Node):
     fun: Partial
     constraints: Partial | None
     equalities: Partial | None
     args: tuple[Any, ...]
     batched: bool = static()
+    at_once: int | None = static(default=None)  # points, where a whole batch would not fit
 
     @classmethod
     def of(
@@ -75,6 +85,8 @@ class Objective(Node):
 
             if self.batched:
                 return evaluate(points, None if keys is None else keys[0])
+            if self.at_once is not None:
+                return lax.map(lambda one: evaluate(*one), (points, keys), batch_size=self.at_once)
             return jax.vmap(evaluate)(points, keys)
 
         n = len(jax.tree.leaves(points)[0])

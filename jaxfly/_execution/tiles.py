@@ -17,16 +17,17 @@ from jaxfly._execution import devices
 from jaxfly._search.search import Search
 
 _CPU_TILE_NUMBERS = 2**15
-_ACCELERATOR_BYTES_PER_NUMBER = 128
+_BYTES_PER_NUMBER = 128
+HEADROOM = 2  # over what XLA reports for the objective alone
 
 
-def tile_width(search: Search, runs: int) -> int:
+def tile_width(search: Search, runs: int, objective_bytes: int = 0) -> int:
     """The width that splits `runs` evenly into the fewest tiles that fit."""
-    room = 0 if search.algorithm.branches else _CPU_TILE_NUMBERS
-    if jax.default_backend() != "cpu":
-        room = devices.memory_limit() // _ACCELERATOR_BYTES_PER_NUMBER
-    widest = max(1, room // search.algorithm.footprint(search.space.dim))
-    return math.ceil(runs / math.ceil(runs / widest))
+    numbers = search.algorithm.footprint(search.space.dim)
+    widest = devices.memory_share() // (_BYTES_PER_NUMBER * numbers + HEADROOM * objective_bytes)
+    if jax.default_backend() == "cpu":
+        widest = 1 if search.algorithm.branches else min(widest, _CPU_TILE_NUMBERS // numbers)
+    return math.ceil(runs / math.ceil(runs / max(1, widest)))
 
 
 def over_tiles(function: Callable[[Any], Any], per_run: PyTree, width: int) -> PyTree:

@@ -16,11 +16,13 @@ from jax import Array
 from jax.extend import core
 
 from jaxfly._core.tree import PyTree
-from jaxfly._execution.objective import Objective
+from jaxfly._execution import devices, programs, tiles
+from jaxfly._execution.objective import EachRun, Objective
 from jaxfly._search.readings import Outputs
 from jaxfly._search.search import Search
 
 Evaluate = Callable[[PyTree, Array | None], Outputs]  # a batch's points and keys
+_NOT_WORTH_ASKING = 2**24  # bytes; XLA must compile a program to tell what it needs
 
 
 class Code:
@@ -37,15 +39,19 @@ class Code:
         for array in lifted:
             digest.update(np.asarray(array).tobytes())
         self.identity = (digest.digest(), jax.tree.structure(returns), callbacks)
+        made = (variable.aval for equation in equations for variable in equation.outvars)
+        self.most_bytes = sum(a.size * a.dtype.itemsize for a in made if hasattr(a, "dtype"))  # type: ignore[attr-defined]
         self.holds_data = bool(lifted) or any(
             callable(value) or getattr(value, "consts", None)
             for equation in equations
             for value in equation.params.values()
         )
 
-    def reading(self, inputs: list[Any]) -> Evaluate:
+    def reading(self, inputs: list[Any], run: Array | int) -> Evaluate:
+        inputs = [given.of(run) if isinstance(given, EachRun) else given for given in inputs]
+
         def evaluate(points: PyTree, keys: Array | None) -> Outputs:
-            flat = _run(self.jaxpr, *inputs, *jax.tree.leaves((points, keys)))
+            flat = _run(self.jaxpr, *jax.tree.leaves((inputs, points, keys)))
             return jax.tree.unflatten(jax.tree.structure(self.returns), flat)
 
         return evaluate
@@ -63,30 +69,69 @@ class Traced(NamedTuple):
     code: Code
     inputs: list[Any]  # the arrays closed over, and then `args`
     owners: list[object]  # when one is freed, programs that contain `code` must be too
+    bytes_per_run: int  # the working memory of one batch
 
 
 def trace(objective: Objective, search: Search) -> Traced:
+    """A batch that needs too much memory is evaluated a few points at a time."""
     objective.check_traceable_args()
-    leaves, structure = jax.tree.flatten(objective)
+    traced, at_once = _trace(objective, search), search.algorithm.pop_size
+    room = devices.memory_share() // tiles.HEADROOM
+    while traced.bytes_per_run > room and at_once > 1 and not objective.batched:
+        at_once = max(1, at_once * room // traced.bytes_per_run)
+        traced = _trace(objective.replace(at_once=at_once), search)
+    if traced.bytes_per_run > devices.memory_limit():
+        what, mend = (
+            ("one batch", "Lower pop_size")
+            if objective.batched
+            else ("one point", "Split its work with jax.lax.map")
+        )
+        raise ValueError(
+            f"The objective needs {traced.bytes_per_run / 2**30:,.1f} GiB of memory for {what}, "
+            f"and there are {devices.memory_limit() / 2**30:,.1f} GiB. {mend}, or shard its data."
+        )
+    return traced
+
+
+def _trace(objective: Objective, search: Search) -> Traced:
+    given, structure = jax.tree.flatten(objective, is_leaf=lambda node: isinstance(node, EachRun))
+    leaves = [leaf.of(0) if isinstance(leaf, EachRun) else leaf for leaf in given]
     batch = search.batch_shapes()
 
     def evaluate(leaves: list[Any], points: PyTree, keys: Array | None) -> Outputs:
         return jax.tree.unflatten(structure, leaves).in_jax(points, keys)
 
     closed, returns = jax.make_jaxpr(evaluate, return_shape=True)(leaves, *batch)
-    jaxpr, inputs = closed.jaxpr, [*closed.consts, *leaves]
-    code = Code(jaxpr, _lowered_text(jaxpr), returns)
-    return Traced(code, inputs, objective.owners if code.holds_data else [])
+    text = _lowered_text(closed.jaxpr)
+    code, inputs = Code(closed.jaxpr, text or uuid.uuid4().hex, returns), [*closed.consts, *given]
+    owners = objective.owners if code.holds_data else []
+    needs = min(code.most_bytes, _NOT_WORTH_ASKING)
+    if text and code.most_bytes > _NOT_WORTH_ASKING:
+        shapes = (jax.tree.map(_shape_of, inputs), *batch)
+        program = programs.jitted(_one_batch, *shapes, code=code, owners=owners)
+        needs = getattr(
+            program.lower(*shapes).compile().memory_analysis(), "temp_size_in_bytes", needs
+        )
+    return Traced(code, inputs, owners, needs)
 
 
-def _lowered_text(jaxpr: core.Jaxpr) -> str:
+def _one_batch(inputs: list[Any], points: PyTree, keys: Array | None, code: Code) -> Outputs:
+    return code.reading(inputs, 0)(points, keys)
+
+
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    like, sharding = jax.typeof(array), devices.spread_of(array)
+    return jax.ShapeDtypeStruct(like.shape, like.dtype, weak_type=like.weak_type, sharding=sharding)
+
+
+def _lowered_text(jaxpr: core.Jaxpr) -> str | None:
     avals: list[Any] = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
     try:
         return jax.jit(lambda *flat: _run(jaxpr, *flat), keep_unused=True).lower(*shapes).as_text()
     except Exception:
         # It may need a caller's named axes, so it equals no other. A real fault shows on compiling.
-        return uuid.uuid4().hex
+        return None
 
 
 def _run(jaxpr: core.Jaxpr, *flat: Any) -> list[Any]:

@@ -63,5 +63,11 @@ class State(Node):
         return self.nit - midway.astype("int32") + ended * (LARGEST_COUNT - self.nit)
 
     @property
+    def outline(self) -> "State":
+        """Without what grows with the problem. It is enough to follow a run's progress by."""
+        best = self.best.replace(x=None, maxcv=None)
+        return self.replace(key=None, best=best, gained_to=None, shown=None, memory=None)
+
+    @property
     def form(self) -> Form:
         return Form(self.best.fun.dtype, self.shown.shape[-1])

@@ -14,9 +14,10 @@ import numpy as np
 
 import jaxfly
 from jaxfly._api.result import Result
+from jaxfly._api.run import Watcher
 from jaxfly._core import checks, files
-from jaxfly._execution.devices import from_first_process
-from jaxfly._execution.progress import progress_bar, share_done
+from jaxfly._execution.devices import agreed, from_first_process
+from jaxfly._execution.progress import progress_bar
 from jaxfly._search.history import marks_after
 from jaxfly._search.saving import named_arrays
 from jaxfly._search.state import Status
@@ -103,13 +104,12 @@ class _Part:
         state = {
             k.removeprefix("state."): v for k, v in self.earlier.items() if k.startswith("state.")
         }
-        latest: Result | None = None
 
-        def watch(result: Result) -> None:
-            nonlocal latest
-            latest = result
-            show(share_done(jax.device_get(result.state), cell.search.limits))
-            from_first_process(lambda: self._save(result, if_older_than=self.interval))
+        def watch(share: float, so_far: Callable[[], Result]) -> None:
+            show(share)
+            if agreed(time.monotonic() - self.saved_at >= self.interval):
+                latest = so_far()
+                from_first_process(lambda: self._save(latest))
 
         try:
             return cell.problem.solve(
@@ -118,19 +118,19 @@ class _Part:
                 runs=self.runs,
                 history=CURVE,
                 state=state or None,
-                callback=watch,
+                callback=Watcher(watch),
                 **cell.rules,
             )
-        except KeyboardInterrupt:
-            if latest is not None and jax.process_index() == 0:
-                self._save(latest, if_older_than=0)
+        except BaseException as error:
+            kept = getattr(error, "result", None)
+            if isinstance(kept, Result) and np.all(kept.state.nfev):
+                self._save(kept)
             raise
 
-    def _save(self, result: Result, if_older_than: float) -> None:
-        if time.monotonic() - self.saved_at >= if_older_than:
-            state = {f"state.{name}": leaf for name, leaf in named_arrays(result.state).items()}
-            files.write_arrays(self.checkpoint, CHECKPOINT, state | self._so_far(result))
-            self.saved_at = time.monotonic()
+    def _save(self, result: Result) -> None:
+        state = {f"state.{name}": leaf for name, leaf in named_arrays(result.state).items()}
+        files.write_arrays(self.checkpoint, CHECKPOINT, state | self._so_far(result))
+        self.saved_at = time.monotonic()
 
     def _so_far(self, result: Result) -> dict[str, Any]:
         """Time, releases and curves, joined to those from before the last interruption."""
@@ -145,7 +145,8 @@ class _Part:
                 rows = self.earlier[f"history.{name}"]
             elif self.earlier:
                 # The rows on either side of the break are not ones that an unbroken run has.
-                paused_at = self.earlier["state.nit"].max()
+                nit, step, status = (self.earlier[f"state.{k}"] for k in ("nit", "step", "status"))
+                paused_at = np.max(nit - ((step != 0) & (status == Status.RUNNING)))
                 marks = itertools.takewhile(paused_at.__ge__, marks_after(CURVE, 0))
                 kept = self.earlier[f"history.{name}"][:, : 1 + len(list(marks))]
                 rows = np.concatenate([kept, rows[:, 1:]], axis=1)

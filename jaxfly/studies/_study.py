@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxfly._core.flatten import make_space
 from jaxfly._execution import size, tracing
@@ -61,8 +61,8 @@ class Cell:
         if trace and problem.jit:
             functions = (problem.fun, problem.constraints, problem.equalities)
             traced = tracing.trace(Objective.of(*functions, (), batched=False), self.search)
-            start = FusedLoop(self.search, traced, None).start
-            jax.eval_shape(lambda: start(key_words(0), None, jnp.zeros(1, jnp.uint32)))
+            start = FusedLoop(self.search, traced, None, np.zeros(1, np.uint32)).start
+            jax.eval_shape(lambda: start(key_words(0), None))
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides this cell's numbers, in a form that JSON can hold."""
