@@ -41,7 +41,8 @@ def _threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
 def fold_in(key: Array, low: ArrayLike, high: ArrayLike = 0) -> Array:
     """The key at one counter, or keys at an array of them."""
     counter = jnp.broadcast_arrays(jnp.asarray(high, jnp.uint32), jnp.asarray(low, jnp.uint32))
-    return as_key(jnp.stack(_threefry(key, *counter), axis=-1))
+    # Without the barrier XLA repeats a whole chain of hashes in every kernel that uses a draw.
+    return as_key(lax.optimization_barrier(jnp.stack(_threefry(key, *counter), axis=-1)))
 
 
 def split(key: Array, count: int = 2) -> Array:
@@ -72,7 +73,12 @@ def normal(key: Array, shape: Shape) -> Array:
 
 def in_box(key: Array, lower: Array, upper: Array, count: int) -> Array:
     """`count` uniform points of a box."""
-    return lower[None] + (upper - lower)[None] * uniform(key, (count, len(lower)))
+    width, (coarse, fine) = (upper - lower)[None], uniform_pair(key, (count, len(lower)))
+    x = lower[None] + width * coarse
+    if x.dtype == jnp.float32:
+        return x
+    # One draw has 23 bits, too few to reach every whole number of a wide range.
+    return jnp.where(width > 2**16, x + width * (fine - 0.5) * 2.0**-23, x)
 
 
 def below(share: Array, limit: ArrayLike) -> Array:
@@ -93,7 +99,7 @@ def others(key: Array, taken: list[Array], size: ArrayLike, count: int) -> list[
         for held in ascending:
             pick += pick >= held
         drawn.append(pick)
-    return drawn[len(taken) :]
+    return lax.optimization_barrier(drawn[len(taken) :])
 
 
 def quarter_sine(x: Array) -> Array:
