@@ -10,7 +10,7 @@ from scipy import stats
 
 from experiments import common
 from jaxfly import studies
-from jaxfly.studies import _showcase, _statistics, _tables
+from jaxfly.studies import _formats, _showcase, _statistics, _tables
 
 NASTY = "=<script>[bold]a|b_$1$&\\input"
 STORED = studies.load(Path(__file__).parent / "data/format1/results")
@@ -62,6 +62,12 @@ def test_rank_tests_are_scipys_with_holms_correction():
     ranking = _tables.ranking(dataclasses.replace(STORED, cells=cells))
     assert ranking.rows == [["a", "1.25"], ["b", "2.00"], ["c", "2.75"]]
     assert ranking.title.endswith(f"p = {stats.friedmanchisquare(*means.T).pvalue:.2g}")
+
+
+def test_latex_is_ascii_whatever_the_label():
+    latex = _formats.latex(_tables.Table("\N{GREEK SMALL LETTER ALPHA} = 2 ± 1", ["é"], [["火"]]))
+    assert latex.isascii()
+    assert all(part in latex for part in (r"\ensuremath{\alpha}", r"\pm", r"\'e", "706B"))
 
 
 def test_labels_stay_text_in_every_format(tmp_path, capsys):

@@ -1,8 +1,12 @@
 """Argument checks whose errors name the argument, the value and the mend."""
 
 import difflib
+import itertools
 import math
 import numbers
+import sys
+import traceback
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +16,7 @@ import numpy as np
 from jaxfly._core.tree import is_traced
 
 LARGEST_COUNT = 2**31 - 1
+USE_X64 = 'turn on float64 with jax.config.update("jax_enable_x64", True)'
 
 
 def count(name: str, value: Any, minimum: int = 1, maximum: int = LARGEST_COUNT) -> int:
@@ -50,7 +55,17 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def known_name(kind: str, name: str, names: Iterable[str]) -> str:
+def warn(message: str) -> None:
+    """From the line in the user's code that led here."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
+    inside = itertools.takewhile(("jaxfly", "jax", "scipy", "contextlib").__contains__, packages)
+    warnings.warn(message, stacklevel=1 + len(list(inside)))
+
+
+def known_name(
+    kind: str, name: str, names: Iterable[str], where: str = "`jaxfly list` shows them all."
+) -> str:
     """The one of `names` that was meant, whatever the letter case and the use of - or _."""
     by_spelling = {_spelling(known): known for known in names}
     wanted = _spelling(name)
@@ -63,7 +78,7 @@ def known_name(kind: str, name: str, names: Iterable[str]) -> str:
     elif len(by_spelling) <= 20:
         hint = f"Choose from: {', '.join(by_spelling.values()) or 'none'}."
     else:
-        hint = "`jaxfly list` shows them all."
+        hint = where
     raise ValueError(f"Unknown {kind} {name!r}. {hint}")
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -18,11 +19,11 @@ FORMAT_VERSION = 2
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is safely on disk."""
+    """A file that takes the place of `path` only once it is safely on disk. The last one wins."""
     target = Path(path)
-    partial = target.with_name(target.name + PARTIAL)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:12]}{PARTIAL}")
     try:
-        with partial.open("wb") as file:
+        with partial.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

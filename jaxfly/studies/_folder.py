@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxfly
-from jaxfly._core import files
+from jaxfly._core import checks, files
 from jaxfly.studies._document import StudyError
 from jaxfly.studies._results import COLUMNS, CellResults, Curves, Results
 from jaxfly.studies._study import Study
@@ -70,6 +70,8 @@ class Folder:
                 manifest |= {"environments": [*environments, here], "cells": cells}
                 files.write_text(self.manifest, json.dumps(manifest, indent=1) + "\n")
             (self.path / "cells").mkdir(exist_ok=True)
+            for abandoned in (self.path / "cells").glob(f"*{files.PARTIAL}"):
+                abandoned.unlink()
             yield
         finally:
             lock.release()
@@ -113,7 +115,13 @@ class Folder:
         writer = csv.writer(text)
         writer.writerow(COLUMNS)
         writer.writerows(map(_inert, row.values()) for cell in cells for row in cell.rows())
-        files.write_text(self.path / "runs.csv", text.getvalue())
+        try:
+            files.write_text(self.path / "runs.csv", text.getvalue())
+        except PermissionError:  # on Windows, while a spreadsheet has it open
+            checks.warn(
+                f"{self.path / 'runs.csv'} is held by another program, so it may be out of date. "
+                "No result is lost: close it and run the study again to have it written."
+            )
 
     def _read_manifest(self) -> dict[str, Any]:
         if not self.manifest.is_file():
@@ -128,8 +136,7 @@ class Folder:
     def _environments_if_same(self, cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
         mend = "Choose another folder; nothing was changed."
         if not self.manifest.exists():
-            ours = (_LOCK, self.manifest.name + files.PARTIAL)
-            if self.path.exists() and any(path.name not in ours for path in self.path.iterdir()):
+            if self.path.exists() and not all(map(_is_litter, self.path.iterdir())):
                 raise StudyError(f"{self.path} holds other files and no study. {mend}")
             return []
         manifest = self._read_manifest()
@@ -145,6 +152,16 @@ def _first_difference(stored: list[dict[str, Any]], wanted: list[dict[str, Any]]
             if old.get(name) != new.get(name):
                 return f"its cell {number} has {name} = {old.get(name)}, not {new.get(name)}"
     return f"it has {len(stored)} cells, not {len(wanted)}"
+
+
+def _is_litter(path: Path) -> bool:
+    """What file managers, editors and killed writers leave behind."""
+    name = path.name.casefold()
+    return name.startswith((".", "~$")) or name in (
+        "thumbs.db",
+        "desktop.ini",
+        f"study.json{files.PARTIAL}",
+    )
 
 
 def _inert(value: Any) -> Any:

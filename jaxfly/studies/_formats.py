@@ -4,6 +4,7 @@ import re
 
 import rich.box
 import rich.table
+from pylatexenc import latexencode
 from rich.console import Console
 from rich.text import Text
 
@@ -14,11 +15,11 @@ _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "[": "{[}",
     "*": "{*}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
 }
 
 
@@ -53,8 +54,18 @@ def markdown(table: Table) -> str:
 
 
 def latex(table: Table) -> str:
+    """In ASCII, for any engine. A character that LaTeX has no name for is written as its code."""
+    ours = latexencode.UnicodeToLatexConversionRule(
+        latexencode.RULE_DICT, str.maketrans(_LATEX), "none"
+    )
+    encoder = latexencode.UnicodeToLatexEncoder(
+        conversion_rules=[ours, "defaults"],
+        unknown_char_policy="unihex",
+        unknown_char_warning=False,
+    )
+
     def text(entry: str) -> str:
-        return _one_line(entry).translate(str.maketrans(_LATEX))
+        return encoder.unicode_to_latex(_one_line(entry))
 
     def line(row: list[str]) -> str:
         return " & ".join(map(text, row)) + r" \\"
