@@ -44,13 +44,14 @@ def test_the_programme_equals_scipys_solution_of_its_dual(dtype, cap):
 def test_differences_stay_in_the_box_and_skip_held_variables(second_order):
     x, unit, box = jnp.array([50.0, -50, 3, 7]), jnp.array([1.0, 1, 1, 0]), context(4)
     stencil = Stencil(x, unit, jnp.bool_(second_order), jnp.asarray(1.0))
+    spacing = stencil.spacing(np.finfo(float).eps, box)
     slopes, counted = 0, 0
     for first in range(0, 8, 2):
-        points, live = stencil.points(first, 2, box)
+        points, live = stencil.points(first, 2, spacing, box)
         assert (jnp.abs(points) <= 50).all()
         changes = jnp.sum(points**3 - x[None] ** 3, axis=1, keepdims=True)
         slopes, counted = (
-            slopes + stencil.read(first, points, changes, box)[0],
+            slopes + stencil.read(first, points, changes, spacing, box)[0],
             counted + live.sum(),
         )
     assert counted == stencil.count == 3 + 3 * second_order

@@ -42,7 +42,8 @@ def origin(swarm: Swarm, context: Context) -> tuple[Array, Array]:
     given = (jnp.arange(len(swarm.x)) < context.starts) & (swarm.score.violation < jnp.inf)
     index = rank.brightest(swarm.score, given | ~given.any())
     x, unit = swarm.x[index], FIRST_STEP * context.width
-    own = jnp.minimum(unit, jnp.where(x == 0, 1, 4 * jnp.abs(x)))
+    is_bent = context.space is not None and context.space.is_bent
+    own = jnp.minimum(unit, jnp.where((x == 0) | is_bent, 1, 4 * jnp.abs(x)))
     return index, jnp.where(given.any(), own, unit)
 
 
@@ -53,7 +54,7 @@ def opening(swarm: Swarm, context: Context) -> Descent:
 
 def propose(descent: Descent, n: int, context: Context) -> tuple[Array, Array]:
     """The next `n` points, and which of them count."""
-    nudged = descent.stencil.points(descent.count, n, context)
+    nudged = descent.stencil.points(descent.count, n, descent.spacing(context), context)
     return select(descent.phase == SLOPES, nudged, (line.point(descent)[None], jnp.arange(n) == 0))
 
 
@@ -85,12 +86,20 @@ def _terms(score: Score, context: Context) -> Array:
 
 def _begun(descent: Descent, terms: Array) -> Descent:
     possible = ~jnp.isnan(terms[0]) & (descent.stencil.count > 0)
-    return descent.replace(terms=terms, phase=jnp.where(possible, SLOPES, jnp.int32(STUCK)))
+    phase = jnp.where(possible, SLOPES, jnp.int32(STUCK))
+    return descent.replace(terms=_without_nan(terms), phase=phase)
+
+
+def _without_nan(values: Array) -> Array:
+    """The phase records the failure, and a NaN in a state would trip `jax.debug_nans`."""
+    return jnp.where(jnp.isnan(values), 0, values)
 
 
 def _measure(descent: Descent, x: Array, live: Array, terms: Array, context: Context) -> Descent:
     changes = jnp.where(live[:, None], terms - descent.terms[None], 0)
-    slopes, curls = descent.stencil.read(descent.count, x, changes, context)
+    slopes, curls = descent.stencil.read(
+        descent.count, x, _without_nan(changes), descent.spacing(context), context
+    )
     curl = curls[0] + dot(descent.multipliers, curls[1:])
     return descent.replace(
         slopes=slopes + jnp.where(descent.count > 0, descent.slopes, 0),
@@ -103,9 +112,9 @@ def _measure(descent: Descent, x: Array, live: Array, terms: Array, context: Con
 def _review(descent: Descent, planned: Array, searched: Array, context: Context) -> Descent:
     """When there is no step to take, try sharper differences, and failing those end."""
     stencil, promise, blur = descent.stencil, descent.line.promise, descent.blur
-    eps, feasible = float(jnp.finfo(descent.x.dtype).eps), descent.is_feasible(context.constraints)
+    eps, feasible = descent.eps, descent.is_feasible(context.constraints)
     smallest = jnp.where(
-        stencil.second_order, 2 * eps * stencil.scale(context), stencil.spacing(context)
+        stencil.second_order, 2 * eps * stencil.scale(context), descent.spacing(context)
     )
     smallest = jnp.where(feasible, smallest, eps * jnp.abs(descent.x))
     negligible = (jnp.abs(descent.step(descent.line.y)) <= smallest).all()

@@ -31,30 +31,30 @@ class Stencil(Node):
         least = jnp.minimum(self.unit, jnp.maximum(jnp.where(share > 0, share, 1) * self.unit, 1))
         return jnp.minimum(jnp.maximum(size, least), context.width)
 
-    def spacing(self, context: Context) -> Array:
+    def spacing(self, eps: Array, context: Context) -> Array:
         """The nudge that balances rounding against curvature."""
         scale = self.scale(context)
-        rounding = jnp.finfo(self.x.dtype).eps * jnp.maximum(jnp.abs(self.x) / scale, 1)
+        rounding = eps * jnp.maximum(jnp.abs(self.x) / scale, 1)
         share = jnp.where(self.second_order, self.fineness * jnp.cbrt(rounding), jnp.sqrt(rounding))
         return jnp.where(self.unit > 0, scale * jnp.minimum(share, 0.25), 0)
 
-    def points(self, first: Array, n: int, context: Context) -> tuple[Array, Array]:
+    def points(self, first: Array, n: int, spacing: Array, context: Context) -> tuple[Array, Array]:
         """Points `first` to `first + n`, and which of them exist."""
-        spacing, (nudged, is_second) = self.spacing(context), self._rows(first, n)
+        nudged, is_second = self._rows(first, n)
         ahead = jnp.where(self.x + 2 * spacing <= context.upper, spacing, -spacing)
         behind = jnp.where(self._is_central(spacing, context), -ahead, 2 * ahead)
         nudges = jnp.where(is_second, behind[None], ahead[None])
         return self.x[None] + jnp.where(nudged, nudges, 0), nudged.any(axis=1)
 
     def read(
-        self, first: Array, points: Array, changes: Array, context: Context
+        self, first: Array, points: Array, changes: Array, spacing: Array, context: Context
     ) -> tuple[Array, Array]:
         """What those points add to each term's slopes per unit, and to its second differences.
 
         `changes` has a row for each point and a column for each term.
         """
         nudged, is_second = self._rows(first, len(points))
-        central = self._is_central(self.spacing(context), context)[None]
+        central = self._is_central(spacing, context)[None]
         weights = jnp.where(central, 0.5, jnp.where(is_second, -1, 2))
         weights = jnp.where(self.second_order, weights, 1).astype(points.dtype)
         nudges = (points - self.x[None]) / self.unit[None]  # as rounded, not as meant

@@ -35,7 +35,7 @@ def judge(descent: Descent, x: Array, terms: Array, context: Context) -> Verdict
     accepted = (change < _SUFFICIENT * promised) | mends
     travelled = line.travelled + jnp.where(accepted, line.length, 0)
     bottom = promised / (2 * (promised - change))
-    step, spacing = descent.step(line.y), descent.stencil.spacing(context)
+    step, spacing = descent.step(line.y), descent.spacing(context)
 
     # A try costs one evaluation and slopes cost d, so it pays to find the line's lowest point.
     further = line.length * (jnp.where(bottom > 0, jnp.minimum(bottom, _LONGEST), _LONGEST) - 1)

@@ -5,11 +5,11 @@ Steps are `unit * root @ y`, where `root @ root.T` is BFGS's inverse Hessian of 
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfly._algorithms.sqp.differences import Stencil
 from jaxfly._core.tree import Node, dot
-from jaxfly.parts import Constraints
+from jaxfly.parts import Constraints, Context
 
 START, SLOPES, LINE, CONVERGED, STUCK = range(5)
 
@@ -53,10 +53,19 @@ class Descent(Node):
         return self.prices.any()
 
     @property
+    def eps(self) -> Array:
+        """The relative rounding of the terms. A function may work in float32 on float64 points."""
+        value = self.terms[0]
+        is_narrow = lax.reduce_precision(value, exponent_bits=11, mantissa_bits=23) == value
+        return jnp.where(is_narrow, 2.0**-23, jnp.finfo(value.dtype).eps).astype(value.dtype)
+
+    def spacing(self, context: Context) -> Array:
+        return self.stencil.spacing(self.eps, context)
+
+    @property
     def blur(self) -> Array:
         """The change in the merit that rounding hides."""
-        eps = jnp.finfo(self.x.dtype).eps
-        return 2 * eps * jnp.abs(self.terms[0]) + jnp.sum(self.prices * self.margins) / 4
+        return 2 * self.eps * jnp.abs(self.terms[0]) + jnp.sum(self.prices * self.margins) / 4
 
     def step(self, y: Array) -> Array:
         return self.stencil.unit * dot(self.root, y)

@@ -75,7 +75,7 @@ def _learn_curvature(descent: Descent, context: Context) -> Array:
     turn, curvature = trust * turn + (1 - trust) * y, jnp.maximum(curvature, least)
     row = y / (jnp.sqrt(square) * jnp.sqrt(curvature)) - turn / curvature
     # A step that only mends a rounding-sized violation shows nothing but noise.
-    resolved = (jnp.abs(descent.stencil.unit * step) > descent.stencil.spacing(context)).any()
+    resolved = (jnp.abs(descent.stencil.unit * step) > descent.spacing(context)).any()
     usable = jnp.isfinite(row).all() & (resolved | ~descent.is_pressed)
     return jnp.where(usable, stretch * root + step[:, None] * row[None], root)
 
@@ -88,7 +88,7 @@ def _margins(descent: Descent, context: Context) -> Array:
     reach = jnp.maximum(jnp.abs(descent.x) * _per_unit(descent), 0.01)
     sizes = dot(jnp.abs(descent.slopes[1:]), reach) + jnp.abs(descent.terms[1:])
     half_band = (context.constraints.upper - context.constraints.lower) / 2
-    return jnp.minimum(_ROUNDINGS * jnp.finfo(sizes.dtype).eps * sizes, half_band)
+    return jnp.minimum(_ROUNDINGS * descent.eps * sizes, half_band)
 
 
 def _solve(
