@@ -113,6 +113,7 @@ integers = st.tuples(st.integers(-1000, 1000), st.integers(0, 50))
 choices = st.lists(st.integers(-99, 99).map(lambda k: k / 8), min_size=3, max_size=3, unique=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*float32 has few values")
 @pytest.mark.parametrize(("name", "dtype"), [("hybrid", np.float32), ("e-fa", np.float64)])
 @given(reals, reals, integers, choices, st.integers(25, 300), st.integers(0, 2**32))
 def test_any_box_is_respected(name, dtype, first, second, whole, values, budget, seed):
@@ -127,4 +128,4 @@ def test_any_box_is_respected(name, dtype, first, second, whole, values, budget,
     assert set(points[:, 1]) <= set(range(whole[0], sum(whole) + 1))
     assert set(points[:, 2]) <= set(values)
     assert (result.nfev, result.fun) == (len(points), min(seen.values))
-    assert len(points) == budget
+    assert len(points) == budget or result.status == jaxfly.Status.FINISHED

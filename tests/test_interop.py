@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import serialization
 from scipy import optimize
 
 import jaxfly
@@ -140,10 +141,58 @@ def test_scipy_tol_and_mistakes():
     assert scipy_minimize(tol=1e9).nit == 100
     with pytest.warns(optimize.OptimizeWarning, match="Did you mean 'maxiter'"):
         scipy_minimize(options={"maxitr": 3, "maxfev": 20})
-    for bounds, message in [
-        (None, "bounds is missing"),
-        ([(0, None)] * 2, "finite"),
-        ([(0, 1)] * 3, "2 variables"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            scipy_minimize(bounds=bounds)
+    with pytest.raises(ValueError, match="2 variables"):
+        scipy_minimize(bounds=[(0, 1)] * 3)
+
+
+@pytest.mark.parametrize("bounds", [None, [(0, None), (None, 9)]])
+def test_scipy_without_bounds(bounds):
+    np.testing.assert_allclose(scipy_minimize(bounds=bounds).x, 1, atol=1e-3)
+
+
+def test_scipys_forms_of_seed():
+    def swarm(seed):
+        return scipy_minimize(x0=(2, -2), options={"seed": seed, "maxiter": 0}).fun
+
+    for make in (int, np.random.default_rng, np.random.RandomState, np.random.SeedSequence):
+        assert swarm(make(1)) == swarm(make(1)) != swarm(make(2))
+    assert swarm(None) != swarm(None)
+
+
+def test_scipys_function_runs_in_the_users_precision():
+    dtypes = set()
+    with jax.enable_x64(False):
+        scipy_minimize(lambda x: dtypes.add(jnp.ones(()).dtype) or 1.0, options={"maxiter": 1})
+    assert dtypes == {np.dtype(np.float32)}
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "sign"), [(1e-10, 1.0, 1), (0.7, 9e4, 1), (-1e3, -0.3, -1)]
+)
+def test_optax_never_rounds_params_out_of_their_bounds(low, high, sign):
+    params = np.float32([high if sign > 0 else low])
+    tx = jaxfly.as_optax(jaxfly.pso(8, social=9), jaxfly.Box(low, high))
+    state = tx.init(params)
+    for _ in range(6):
+        updates, state = tx.update(None, state, params, value_fn=lambda p: sign * p.sum())
+        params = optax.apply_updates(params, updates)
+        assert low <= float(params[0]) <= high
+    assert params[0] == pytest.approx(low if sign > 0 else high, rel=1e-6)
+
+
+def test_optax_without_bounds_and_through_flax():
+    def go(params, state, steps):
+        for _ in range(steps):
+            params, state = step(params, state)
+        return params, state
+
+    @jax.jit
+    def step(params, state):
+        updates, state = tx.update(None, state, params, value_fn=lambda p: sphere(p["w"] - 250))
+        return optax.apply_updates(params, updates), state
+
+    tx, start = jaxfly.as_optax(DE, None), {"w": jnp.ones(2)}
+    params, state = go(start, tx.init(start), 9)
+    restored = serialization.from_bytes(tx.init(params), serialization.to_bytes(state))
+    chex.assert_trees_all_equal(restored, state)
+    np.testing.assert_allclose(go(params, restored, 150)[0]["w"], 250, rtol=1e-4)

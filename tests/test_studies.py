@@ -69,6 +69,53 @@ def test_a_study_gives_the_numbers_of_minimize(tmp_path):
     assert results.environments[0]["jaxfly"] == jaxfly.__version__
 
 
+def test_litter_and_a_spreadsheet_do_not_stop_a_study(tmp_path, monkeypatch):
+    def replace(path, target, real=Path.replace):
+        if target.name == "runs.csv":
+            raise PermissionError(errno.EACCES, "in use")
+        return real(path, target)
+
+    for name in (".DS_Store", "Thumbs.db"):
+        (tmp_path / name).touch()
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", replace)
+        with pytest.warns(UserWarning, match="held by another program"):
+            assert len(studies.run(study(), tmp_path).rows()) == 5
+    studies.run(study(), tmp_path)
+    assert len((tmp_path / "runs.csv").read_text().splitlines()) == 6
+
+
+PLAIN_PYTHON = """
+import os
+from jaxfly import Choice
+from jaxfly.problems import Problem
+
+calls = []
+
+def cost(p):
+    calls.append(p)
+    if len(calls) == int(os.environ["FAIL_AT"]):
+        raise KeyboardInterrupt
+    return (p["kind"] != "b") + (p["x"] - 3) ** 2, "aux"
+
+bounds, x0 = {"kind": Choice(["a", "b", None]), "x": (0, None)}, {"kind": None, "x": 1}
+problem = Problem(cost, bounds, x0=x0, has_aux=True, jit=False)
+"""
+
+
+def test_a_study_of_plain_python_stores_categories_and_keeps_its_work(tmp_path, monkeypatch):
+    (tmp_path / "plain.py").write_text(PLAIN_PYTHON)
+    mine = study(problems=[f"{tmp_path / 'plain.py'}:problem"], runs=2, keep_swarm=True)
+    monkeypatch.setenv("FAIL_AT", "200")
+    with pytest.raises(KeyboardInterrupt):
+        studies.run(mine, tmp_path / "runs")
+    resumed = studies.run(mine, tmp_path / "runs")
+    (cell,) = resumed.cells
+    assert len(mine.cells[0].problem.fun.__globals__["calls"]) == cell.nfev.sum() + 1
+    assert (cell.dim, cell.swarm.shape, cell.x[:, 0].tolist()) == (2, (2, 6, 2), [1, 1])
+    assert_same_numbers(resumed, studies.run(mine))
+
+
 def test_a_study_too_large_for_memory_is_split(monkeypatch):
     whole = studies.run(study(tolerance=1e-3))
     monkeypatch.setattr(_study, "BYTES_PER_PART", 40_000)

@@ -1,5 +1,6 @@
 """`minimize` and `maximize`."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -9,42 +10,50 @@ import jax
 import numpy as np
 
 from jaxfly._api import run
+from jaxfly._api.handover import Handover
 from jaxfly._api.result import Result
 from jaxfly._core import checks
-from jaxfly._core.flatten import make_space
+from jaxfly._core.flatten import labelled_space
+from jaxfly._core.labels import Labels
 from jaxfly._core.tree import PyTree, constant, is_traced, take
 from jaxfly._execution import choice, devices
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.host import HostLoop
+from jaxfly._execution.ledger import Ledger
 from jaxfly._execution.objective import Function, Objective
+from jaxfly._execution.python import PythonObjective
 from jaxfly._execution.size import check_size
-from jaxfly._execution.tracing import trace
+from jaxfly._execution.tracing import Traced, trace
+from jaxfly._execution.workers import workers_for
 from jaxfly._search.history import Record, as_record
 from jaxfly._search.keys import key_words
-from jaxfly._search.saving import SavedState, restore
+from jaxfly._search.saving import SavedState, as_saved, pending_in, restore
 from jaxfly._search.search import make_search, starting_points
 from jaxfly._search.state import State
 from jaxfly.parts import Algorithm
 
 P = ParamSpec("P")
+_SEE_HELP = "help(jaxfly.minimize) lists them all."
 
 
 def _optimize(
     sign: int,
     /,
     fun: Function,
-    bounds: Any,
+    bounds: Any = None,
     *,
     key: jax.Array | int = 0,
     algorithm: str | Algorithm = "hybrid",
     args: Any = (),
-    constraints: Function | None = None,
-    equalities: Function | None = None,
+    constraints: Any = None,
+    equalities: Any = None,
     equality_tol: float = 1e-4,
     penalty: float | None = None,
     x0: PyTree = None,
+    scale: Any = None,
     max_evals: int | None = None,
     max_iter: int | None = None,
+    max_time: float | None = None,
     target: float | None = None,
     patience: int | None = None,
     ftol: float = 0.0,
@@ -56,7 +65,10 @@ def _optimize(
     state: State | SavedState | None = None,
     noisy: bool = False,
     batched: bool = False,
+    has_aux: bool = False,
     jit: bool = True,
+    feasible_only: bool = False,
+    workers: int | Callable[..., Any] = 1,
 ) -> Result:
     """Find the lowest value of `fun` within `bounds`, without derivatives.
 
@@ -68,10 +80,12 @@ def _optimize(
         fun: `fun(x, *args) -> scalar`, for one point. NaN and +inf mark a failed point.
         bounds: `[(low, high), ...]`, SciPy's `Bounds`, a `Box`, or a list or pytree of `Real`,
             `Integer` and `Choice`. A list gives `x` as one array, another pytree as itself.
+            With `x0`, a side may be `None` or infinite, and so may all of `bounds`.
         key: A JAX key or an int. Run `k` depends only on it and on `k`.
         algorithm: One of `ALGORITHMS`, or a value such as `ad_ifa(pop_size=40)`.
         args: Data for `fun` and the constraints. New values of the same shapes compile nothing.
-        constraints: `g(x, *args) -> array`, feasible where all are at most 0.
+        constraints: `g(x, *args) -> array`, feasible where all are at most 0. Or one of SciPy's
+            constraints, which get no `args`; or a list of any of these.
         equalities: `h(x, *args) -> array`, feasible where all are within `equality_tol` of 0.
         equality_tol: See `equalities`.
         penalty: By default Deb's rules rank points. With a number, the swarm follows
@@ -79,9 +93,13 @@ def _optimize(
             The answer is the best feasible point either way.
         x0: One point, or several along a leading axis, placed in the first swarm. `hybrid` and
             `sqp` set out from the best of them, with steps at its scale.
+        scale: A typical step from `x0`: a number, or one for each variable in `x0`'s structure.
+            The search then starts near `x0`. For open variables it is by default `|x0|`, or 1 at 0.
         max_evals: The most evaluations per run. With no budget given it is 2,000 per variable,
             but at least 10,000 and ten swarms, and otherwise at most 200,000.
         max_iter: The most generations. Schedules are spread over the budget.
+        max_time: Stop after the generation in which this many seconds have passed, compiling
+            aside, if the budget lasts that long. Not inside `jit`.
         target: Stop at a feasible point this good.
         patience: Stop after this many generations without a gain of more than `ftol`.
         ftol: See `patience`.
@@ -93,72 +111,132 @@ def _optimize(
             `jit=False`. Return `True` or raise `StopIteration` to pause.
         pause_at: Return after this generation, leaving the budget and its schedules as they are.
         state: A result's `state`, or one from `load_state`, to go on from. With the same
-            arguments, the end is that of an unbroken run. `key` and `x0` are then not used.
+            arguments, the end is that of an unbroken run. `key` is then not used, and `x0`
+            only to measure open variables from.
         noisy: Call `fun(x, *args, key=key)`, with a fresh key for each evaluation. `hybrid`
             then recommends a point, and reports the mean of fresh values there.
         batched: The functions take many points along a leading axis and return a row for each.
+        has_aux: `fun` returns `(value, aux)`, and the result's `aux` is that of its `x`.
         jit: With `False`, they may be any Python functions, and are called with NumPy arrays.
+            Python's floats then stay float64, whatever JAX's settings.
+        feasible_only: With `jit=False`, do not call `fun` where a constraint is broken. Such
+            points still count in `nfev`.
+        workers: With `jit=False`, how many processes evaluate a batch, -1 for one per core, or a
+            function like `map`.
 
     Returns:
-        A `Result`.
+        A `Result`. An exception that ends the search, Ctrl-C included, has the one so far as its
+        `result`.
 
     Examples:
         >>> result = jaxfly.minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)
         >>> print(result.x.round(3), result.nfev)
         [1. 1. 1.] 10000
     """
-    objective = Objective.of(fun, constraints, equalities, args, batched)
-    search = make_search(
-        algorithm,
-        make_space(bounds),
-        sign=sign,
-        noisy=noisy,
-        penalty=penalty,
-        equality_tol=equality_tol,
-        max_evals=max_evals,
-        max_iter=max_iter,
-        target=target,
-        patience=patience,
-        ftol=ftol,
+    objective = Objective.of(fun, constraints, equalities, args, batched, has_aux)
+    saved, users_x64 = (
+        None if state is None else as_saved(state),
+        jax.config.values["jax_enable_x64"],
     )
     single, record = runs is None, as_record(history)
     numbers = _run_numbers(1 if runs is None else runs)
-    count = len(numbers)
     if not is_traced(pause_at):
-        pause_at = (
-            checks.LARGEST_COUNT if pause_at is None else checks.count("pause_at", pause_at, 0)
+        pause_at = checks.count(
+            "pause_at", checks.LARGEST_COUNT if pause_at is None else pause_at, 0
         )
-    check_size(search, count, record)
-    start = (key_words(key), starting_points(search, x0))
-    options: dict[str, Any] = {
-        "pause_at": pause_at,
-        "single": single,
-        "progress": progress,
-        "callback": callback,
-    }
+    if max_time is not None:
+        max_time = checks.number("max_time", max_time, 0, finite=False)
+    oversight = run.Oversight(pause_at, max_time, progress, callback)
 
-    traced = trace(objective, search) if jit else None
-    search, start, state = constant((search, start, state))
-    traced = traced and traced._replace(inputs=constant(traced.inputs))
-    data = traced.inputs if traced else objective
-    inside = choice.is_inside_transformation((search, data, start, state, pause_at))
-    loop: HostLoop | FusedLoop
-    if traced is not None and (inside or not choice.suits_host(search, count)):
-        loop = FusedLoop(search, traced, record, np.array(numbers, np.uint32))
-    elif inside:
-        raise ValueError("jit=False cannot run inside jit or vmap; use jaxfly.Optimizer instead.")
-    else:
-        loop = HostLoop(search, objective, traced, record, np.array(numbers, np.uint32))
+    with contextlib.ExitStack() as stack:
+        if not jit and not _is_narrow(saved):
+            stack.enter_context(jax.enable_x64(True))
+        space, labels = labelled_space(bounds, x0, scale)
+        _check_fit_for(jit, objective, labels, feasible_only, workers)
+        search = make_search(
+            algorithm,
+            space,
+            sign=sign,
+            noisy=noisy,
+            skips=not jit
+            and (feasible_only or any(rule.keep_feasible for rule in objective.rules)),
+            penalty=penalty,
+            equality_tol=equality_tol,
+            max_evals=max_evals,
+            max_iter=max_iter,
+            target=target,
+            patience=patience,
+            ftol=ftol,
+        )
+        check_size(search, len(numbers), record)
+        start = (key_words(key), starting_points(search, labels.take_off(x0)))
+        search, start, saved = constant((search, start, saved))
 
-    if state is None:
-        states = loop.start(*start)
-    else:
-        states = restore(search, state, () if single else (count,))
-        states = run.reopen(search, take(states, None) if single else states)
-    if inside and isinstance(loop, FusedLoop):
-        return run.run_traced(search, loop, states, **options)
-    each_generation = callable(callback) and not jit
-    return run.run_in_chunks(search, loop, states, each_generation=each_generation, **options)
+        traced = trace(objective, search) if jit else None
+        data = traced.inputs if traced else objective
+        inside = choice.is_inside_transformation((search, data, start, saved, pause_at))
+        called: Traced | Ledger
+        if traced is not None:
+            called, ledger = traced._replace(inputs=constant(traced.inputs)), None
+        elif inside:
+            raise ValueError(
+                "jit=False cannot run inside jit or vmap; use jaxfly.Optimizer instead."
+            )
+        else:
+            python = PythonObjective(objective, labels, users_x64, feasible_only, equality_tol)
+            helpers = stack.enter_context(workers_for(python, workers))
+            called = ledger = Ledger(python, helpers, pending_in(saved or {}, single))
+
+        is_fused = isinstance(called, Traced) and (
+            inside or not choice.suits_host(search, len(numbers))
+        )
+        make_loop: Any = FusedLoop if is_fused else HostLoop
+        loop = make_loop(search, called, record, np.array(numbers, np.uint32))
+        hand_over = Handover(search, objective, labels, ledger, single, users_x64)
+
+        def begin() -> State:
+            if saved is None or _is_unstarted(saved):
+                return loop.start(*start)
+            states = restore(search, saved, () if single else (len(numbers),))
+            return run.reopen(search, take(states, None) if single else states, not is_fused)
+
+        if inside:
+            return run.run_traced(loop, begin(), hand_over, oversight)
+        return run.run_in_chunks(loop, begin, hand_over, oversight)
+
+
+def _is_narrow(saved: SavedState | None) -> bool:
+    """A run that began in float32 goes on in it."""
+    return saved is not None and getattr(saved.get("best.fun"), "dtype", None) == np.float32
+
+
+def _is_unstarted(saved: SavedState) -> bool:
+    return "nfev" in saved and not is_traced(saved) and not np.any(saved["nfev"])
+
+
+def _check_fit_for(
+    jit: bool, objective: Objective, labels: Labels, feasible_only: bool, workers: Any
+) -> None:
+    if objective.batched and workers != 1:
+        raise ValueError("With batched=True, fun gets each batch whole, so leave workers out.")
+    if not jit:
+        return
+    if labels.categories:
+        raise ValueError(
+            f"bounds{labels.categories[0]} holds categories, which JAX cannot trace. "
+            "Pass jit=False, or index them with an Integer."
+        )
+    if feasible_only:
+        raise ValueError(
+            "feasible_only needs jit=False. A compiled batch is computed whole, and a NaN "
+            "outside the constraints does no harm there."
+        )
+    if workers != 1:
+        raise ValueError("workers needs jit=False. For a JAX objective, see jaxfly.use_all_cores.")
+    if any(rule.keep_feasible for rule in objective.rules):
+        checks.warn(
+            "keep_feasible is kept only with jit=False; a compiled batch is computed whole."
+        )
 
 
 def _run_numbers(runs: int | range) -> range:
@@ -172,12 +250,21 @@ def _run_numbers(runs: int | range) -> range:
 def _with_sign(
     optimize: Callable[Concatenate[int, P], Result], sign: int, name: str, doc: str | None
 ) -> Callable[P, Result]:
+    signature = inspect.signature(functools.partial(optimize, sign))
+
     def signed(*args: P.args, **keywords: P.kwargs) -> Result:
+        try:
+            for keyword in keywords.keys() - signature.parameters.keys():
+                meant = checks.known_name("argument", keyword, signature.parameters, _SEE_HELP)
+                raise ValueError(f"Unknown argument {keyword!r}. Did you mean {meant!r}?")
+            signature.bind(*args, **keywords)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name}(): {error}") from None
         return devices.on_each_shard(lambda: optimize(sign, *args, **keywords))
 
     signed.__name__ = signed.__qualname__ = name
     signed.__doc__ = doc
-    signed.__signature__ = inspect.signature(functools.partial(optimize, sign))  # type: ignore[attr-defined]
+    signed.__signature__ = signature  # type: ignore[attr-defined]
     return signed
 
 

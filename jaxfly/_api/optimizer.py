@@ -5,19 +5,24 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfly._api.result import Result, result_of
 from jaxfly._core import checks
-from jaxfly._core.flatten import make_space
-from jaxfly._core.tree import Node, PyTree, select
+from jaxfly._core.flatten import labelled_space
+from jaxfly._core.labels import Labels
+from jaxfly._core.tree import Node, PyTree, is_traced, select
+from jaxfly._execution.returns import warn_if_true_or_false
 from jaxfly._execution.size import check_size
 from jaxfly._search.keys import key_of_run, key_words
 from jaxfly._search.readings import Outputs
-from jaxfly._search.saving import SavedState, restore
+from jaxfly._search.saving import SavedState, as_saved, restore
 from jaxfly._search.search import Search, make_search, starting_points
 from jaxfly._search.state import State
 from jaxfly.parts import Algorithm, Proposal
+
+_APART = 3e-3  # in widths
 
 
 class OptimizerState(Node):
@@ -47,6 +52,9 @@ class Optimizer:
     With constraints, set `n_constraints` to their number, equalities included. A state's shape is
     fixed before the first `tell`, so without it `hybrid` and `sqp` see only the total violation.
 
+    Open bounds need `x0` here, and not only in `init`. Inside `jit`, a category is its place among
+    the options. Values are kept in JAX's precision, with a warning if that hides their differences.
+
     Examples:
         >>> opt = jaxfly.Optimizer("de", [(-5, 5)] * 2, max_evals=3000)
         >>> state = opt.init(0)
@@ -72,11 +80,14 @@ class Optimizer:
         sense: Literal["min", "max"] = "min",
         noisy: bool = False,
         n_constraints: int = 0,
+        x0: PyTree = None,
+        scale: Any = None,
     ) -> None:
+        space, self._labels = labelled_space(bounds, x0, scale)
         self._shown = checks.count("n_constraints", n_constraints, 0)
         self._search = make_search(
             algorithm,
-            make_space(bounds),
+            space,
             sign=1 if checks.known_name("sense", sense, ("min", "max")) == "min" else -1,
             noisy=noisy,
             penalty=penalty,
@@ -88,18 +99,20 @@ class Optimizer:
             ftol=ftol,
         )
         check_size(self._search, 1, None)
+        self._x0 = self._starts(x0)
 
     def init(self, key: Array | int = 0, x0: PyTree = None) -> OptimizerState:
-        """A run that waits for its first swarm, which holds `x0` if given."""
-        return init(self._search, key_words(key), starting_points(self._search, x0), self._shown)
+        """A run that waits for its first swarm, which holds this `x0` or the optimiser's own."""
+        starts = self._x0 if x0 is None else self._starts(x0)
+        return init(self._search, key_words(key), starts, self._shown)
 
-    def resume(self, state: State | SavedState) -> OptimizerState:
+    def resume(self, state: OptimizerState | State | SavedState) -> OptimizerState:
         """A run that goes on from a result's `state`, or from `load_state`."""
-        return _resume(self._search, restore(self._search, state))
+        return _resume(self._search, restore(self._search, as_saved(state)))
 
     def ask(self, state: OptimizerState) -> tuple[PyTree, OptimizerState]:
         """The points to evaluate, along a leading axis. Asking again gives the same points."""
-        return _points(self._search, state.batch), state
+        return self._as_written(_points(self._search, state.batch)), state
 
     def tell(
         self, state: OptimizerState, values: Any, constraints: Any = None, equalities: Any = None
@@ -108,6 +121,8 @@ class Optimizer:
         n = self._search.algorithm.pop_size
 
         def rows(name: str, given: Any) -> Array:
+            if name != "values":
+                warn_if_true_or_false(name, given)
             array = jnp.asarray(given, float)
             if array.shape[:1] != (n,) or (name == "values" and array.size != n):
                 raise ValueError(
@@ -126,20 +141,51 @@ class Optimizer:
                 f"n_constraints={self._shown}, but tell got {outputs.count} values for each point "
                 "in constraints and equalities together."
             )
+        if outputs.values.dtype == jnp.float32 and not is_traced((self._search, state, values)):
+            _warn_if_rounding_hides(np.ravel(values), state, self._search)
         return tell(self._search, state, outputs)
 
     def result(self, state: OptimizerState) -> Result:
         """The best point so far."""
-        return _result(self._search, state.run)
+        result = _result(self._search, state.run)
+        return result.replace(x=self._as_written(result.x), swarm=self._as_written(result.swarm))
 
-    def tree_flatten(self) -> tuple[tuple[Search], int]:
-        return (self._search,), self._shown
+    def _starts(self, x0: PyTree) -> Array | None:
+        return starting_points(self._search, self._labels.take_off(x0) if self._labels else x0)
+
+    def _as_written(self, points: PyTree) -> PyTree:
+        return self._labels.put_on(points) if self._labels else points
+
+    def tree_flatten(self) -> tuple[tuple[Search, Array | None], tuple[int, Labels | None]]:
+        # Labels are structure, so numbers leave theirs behind: new ones are to compile nothing.
+        labels = self._labels if self._labels and self._labels.categories else None
+        return (self._search, self._x0), (self._shown, labels)
 
     @classmethod
-    def tree_unflatten(cls, shown: int, children: tuple[Search]) -> "Optimizer":
+    def tree_unflatten(cls, structure: Any, children: Any) -> "Optimizer":
         optimizer = object.__new__(cls)
-        (optimizer._search,), optimizer._shown = children, shown
+        (optimizer._search, optimizer._x0), (optimizer._shown, optimizer._labels) = (
+            children,
+            structure,
+        )
         return optimizer
+
+
+def _warn_if_rounding_hides(values: np.ndarray, state: OptimizerState, search: Search) -> None:
+    """Points that have all but met are expected to tie."""
+    if values.dtype == np.float32:
+        return
+    counts = np.asarray(state.live) & np.isfinite(values.astype(float))
+    with np.errstate(over="ignore"):
+        told, kept = (len(np.unique(values[counts].astype(dtype))) for dtype in (float, np.float32))
+    if 2 * kept > told or not told:
+        return
+    spread = np.ptp(np.asarray(state.batch.x)[counts], axis=0)
+    if np.any(spread > _APART * np.subtract(search.space.upper, search.space.lower)):
+        checks.warn(
+            "values differ by less than float32 can hold, so the search sees them as equal. "
+            f"Subtract their common part, or {checks.USE_X64}."
+        )
 
 
 @functools.partial(jax.jit, static_argnames="shown")

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfly._core.tree import Node, PyTree, is_traced
+from jaxfly._core import rank
+from jaxfly._core.tree import Node, PyTree, is_traced, take
 from jaxfly._search.history import History
 from jaxfly._search.search import Search
 from jaxfly._search.state import State, Status
@@ -21,6 +22,7 @@ _MESSAGES = {
     Status.NOTHING_FINITE: "No point gave a finite objective and constraints free of NaN.",
     Status.INFEASIBLE: "No feasible point was found; x is the least violating one.",
     Status.FINISHED: "The algorithm has nothing more to try.",
+    Status.MAX_TIME: "The time was up.",
 }
 
 
@@ -40,6 +42,7 @@ class Result(Node):
         swarm_fun: Their objective values, with any penalty; infinite for a failed point.
         history: A `History`, if one was asked for.
         state: Pass it as `state=` to go on.
+        aux: With `has_aux=True`, what `fun` returned beside its value at `x`.
     """
 
     x: PyTree
@@ -53,6 +56,30 @@ class Result(Node):
     swarm_fun: Array
     history: History | None
     state: State
+    aux: Any = None
+
+    def __getitem__(self, run: Any) -> "Result":
+        """Run number `run` of many. A slice or an array of numbers picks several."""
+        if not np.ndim(self.fun) or isinstance(run, str):
+            raise TypeError(
+                "Only a result of many runs can be indexed. Its fields are result.x and so on."
+            )
+        if not is_traced(run):
+            run = np.arange(len(self.fun))[run]  # JAX would not complain of a run too many
+        return take(self, run)
+
+    def best(self) -> "Result":
+        """The best of many runs by Deb's rules, so a feasible one if there is any.
+
+        Under `vmap` the runs are the last axis, and the others are kept.
+        """
+        if not np.ndim(self.fun):
+            return self
+        score = self.state.best.score
+        with jax.enable_x64(jax.config.values["jax_enable_x64"] or not is_traced(score)):
+            index: Any = rank.brightest(jax.tree.map(jnp.asarray, score))
+        index = index if is_traced(index) else np.asarray(index)
+        return take(self, (*np.indices(index.shape), index[()]))
 
     @property
     def message(self) -> Any:
@@ -99,7 +126,7 @@ class Result(Node):
 def _describe(x: PyTree) -> list[tuple[str, str]]:
     return [
         (f"x{jax.tree_util.keystr(path)}", np.array2string(np.asarray(leaf), threshold=12))
-        for path, leaf in jax.tree.leaves_with_path(x)
+        for path, leaf in jax.tree.leaves_with_path(x, is_leaf=lambda node: node is None)
     ]
 
 
@@ -111,12 +138,13 @@ def result_of(search: Search, state: State) -> Result:
         x=search.space.decode(best.x),
         fun=best.fun,
         maxcv=best.maxcv,
-        nfev=state.nfev,
+        nfev=state.nfev + (0 if state.pending is None else state.pending.done.sum(dtype=jnp.int32)),
         nit=state.nit,
         success=violation == 0,
         status=jnp.where(violation == 0, state.status, failure),
         swarm=jax.vmap(search.space.decode)(swarm.x),
-        swarm_fun=search.sign * swarm.score.value,
+        swarm_fun=search.sign
+        * jnp.where(search.was_skipped(swarm.score), jnp.inf, swarm.score.value),
         history=None,
         state=state,
     )

@@ -4,9 +4,10 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxfly._core.tree import PyTree, is_traced
+from jaxfly._core.tree import PyTree, array_module, is_traced
 from jaxfly._core.variables import Box, Choice, Integer, Real
 
 Variable = Real | Integer | Choice
@@ -18,8 +19,13 @@ def is_variable(node: Any) -> bool:
 
 def as_variables(bounds: Any, like: PyTree = None) -> PyTree:
     """A pytree of `Real`, `Integer` and `Choice`. A box of two numbers spreads over `like`."""
+    if bounds is None and like is not None:
+        bounds = Box(None, None)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = Box(bounds.lb, bounds.ub)
+        spreads = np.size(bounds.lb) == 1 and np.ndim(like) == 1
+        bounds = Box(
+            *(np.broadcast_to(s, np.shape(like)) if spreads else s for s in (bounds.lb, bounds.ub))
+        )
     if isinstance(bounds, Box):
         return _from_box(bounds, like)
     _refuse_lower_and_upper(bounds)
@@ -33,6 +39,21 @@ def as_variables(bounds: Any, like: PyTree = None) -> PyTree:
     if _is_sequence(bounds) and bounds and all(map(_is_pair, bounds)):
         return Real([pair[0] for pair in bounds], [pair[1] for pair in bounds])
     return jax.tree_util.tree_map_with_path(_as_variable, bounds, is_leaf=_is_bound)
+
+
+def shape_from(x0: PyTree, bounds: Any) -> PyTree:
+    """`x0` as a `like`. A finite `Box` of two numbers takes none: it is one variable."""
+    if bounds is not None and not isinstance(bounds, Box) and not hasattr(bounds, "lb"):
+        return None
+    if isinstance(bounds, Box):
+        sides = [side for side in (bounds.lower, bounds.upper) if _is_scalar(side)]
+        if is_traced(sides) or not any(side is None or np.isinf(side) for side in sides):
+            return None
+
+    def as_array(node: Any) -> Any:
+        return array_module(node).asarray(node) if _is_sequence(node) else node
+
+    return jax.tree.map(as_array, x0, is_leaf=_is_vector)
 
 
 def _is_array(node: Any) -> bool:
@@ -73,16 +94,14 @@ def _as_variable(path: Any, node: Any) -> PyTree:
     raise TypeError(
         f"bounds{jax.tree_util.keystr(path)} is {node!r}. Use a (lower, upper) pair, jaxfly.Real, "
         "Integer or Choice for each variable, or one jaxfly.Box(lower, upper)."
+        + ("" if path else " With x0, bounds may be None.")
     )
 
 
 def _from_box(box: Box, like: PyTree) -> PyTree:
     lower, upper = box.lower, box.upper
     if _is_scalar(lower) and _is_scalar(upper) and like is not None:
-        return jax.tree.map(
-            lambda leaf: Real(lower + np.zeros(np.shape(leaf), jax.numpy.result_type(leaf)), upper),
-            like,
-        )
+        return jax.tree.map(lambda leaf: _spread(lower, upper, leaf), like)
     if _is_scalar(lower):
         return jax.tree.map(lambda high: Real(lower, high), upper, is_leaf=_is_vector)
     if _is_scalar(upper):
@@ -91,6 +110,17 @@ def _from_box(box: Box, like: PyTree) -> PyTree:
         return jax.tree.map(Real, lower, upper, is_leaf=_is_vector)
     except ValueError as error:
         raise ValueError(f"bounds: Box's lower and upper differ in structure: {error}") from None
+
+
+def _spread(lower: Any, upper: Any, leaf: Any) -> Real:
+    """`lower` states the leaf's shape and dtype, and so is rounded here, inwards."""
+    lower = -np.inf if lower is None else lower
+    dtype = jnp.result_type(leaf, 1.0)
+    if is_traced(lower):
+        return Real(jnp.full(np.shape(leaf), lower, dtype), upper)
+    low = np.full(np.shape(leaf), lower, dtype)
+    is_below = (low.astype(float) < lower) & (upper is None or is_traced(upper) or lower < upper)
+    return Real(np.where(is_below, np.nextafter(low, np.full_like(low, np.inf)), low), upper)
 
 
 def _refuse_lower_and_upper(bounds: Any) -> None:

@@ -1,5 +1,6 @@
 """Checking a pytree of variables and laying it out as one `Space`."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype
 
-from jaxfly._core.bounds import Variable, as_variables, is_variable
+from jaxfly._core import checks
+from jaxfly._core.bounds import Variable, as_variables, is_variable, shape_from
+from jaxfly._core.labels import Labels, categories_of, options_of
+from jaxfly._core.scaled import scaled
 from jaxfly._core.space import Choices, Leaf, Space
-from jaxfly._core.tree import PyTree, is_traced
+from jaxfly._core.tree import PyTree, array_module, wider
 from jaxfly._core.variables import Choice, Integer, Real
 
-_USE_X64 = 'or turn on float64 with jax.config.update("jax_enable_x64", True)'
+_FEWEST_VALUES = 1000  # in a real variable's range
 
 
 class _Block(NamedTuple):
@@ -22,39 +26,58 @@ class _Block(NamedTuple):
     lower: Any
     upper: Any
     discrete: bool
+    log: bool = False
     values: Any = None
+    categories: int = 0
 
 
-def make_space(bounds: Any, like: PyTree = None) -> Space:
+def make_space(bounds: Any, x0: PyTree = None, scale: Any = None, like: PyTree = None) -> Space:
+    return labelled_space(bounds, x0, scale, like)[0]
+
+
+def labelled_space(
+    bounds: Any, x0: PyTree = None, scale: Any = None, like: PyTree = None
+) -> tuple[Space, Labels]:
     """The space that `bounds` describes. Concrete bounds are checked; traced ones cannot be."""
-    variables = as_variables(bounds, like)
+    variables = as_variables(bounds, shape_from(x0, bounds) if like is None else like)
     found, structure = jax.tree_util.tree_flatten_with_path(variables, is_leaf=is_variable)
-    reals = [variable for _, variable in found if isinstance(variable, Real)]
-    dtype = jnp.promote_types(_float_dtype(reals, jnp.result_type(float)), jnp.float32)
-    blocks = [_block(jax.tree_util.keystr(path), variable, dtype) for path, variable in found]
+    named = [(jax.tree_util.keystr(path), variable) for path, variable in found]
+    reals = [variable for _, variable in named if isinstance(variable, Real)]
+    dtype = wider(_float_dtype(reals, jnp.result_type(float)), np.float32)
+    blocks = [_block(name, variable, dtype, x0 is not None) for name, variable in named]
     sizes = [block.lower.size for block in blocks]
     if not sum(sizes):
         raise ValueError(f"bounds={bounds!r} holds no variable; give at least one.")
 
-    leaves = tuple(block.leaf for block in blocks)
+    leaves, labels = tuple(block.leaf for block in blocks), Labels.of(named, structure)
     flat_list = type(variables) is list and all(map(is_variable, variables))
     if flat_list and all(leaf.shape == () for leaf in leaves):
+        if labels.categories:
+            raise ValueError(
+                f"bounds{labels.categories[0]} holds categories, and a list of variables is one "
+                "array of numbers. Put the variables in a dict, or index them with an Integer."
+            )
         structure, leaves = jax.tree.structure(0), (Leaf("", (len(leaves),), dtype),)
-    xp = _array_module(blocks)
-    discrete = np.repeat([block.discrete for block in blocks], sizes)
-    return Space(
+        labels = Labels(structure, {})
+    xp, columns = array_module(blocks), np.cumsum(sizes) - 1
+    discrete, log = (
+        np.repeat(flags, sizes)
+        for flags in zip(*((b.discrete, b.log) for b in blocks), strict=True)
+    )
+    plain = Space(
         lower=xp.concatenate([block.lower.ravel() for block in blocks]).astype(dtype),
         upper=xp.concatenate([block.upper.ravel() for block in blocks]).astype(dtype),
         discrete=discrete if discrete.any() else None,  # type: ignore[arg-type]
-        choices=_choices(blocks, np.cumsum(sizes) - 1),
+        choices=_choices(blocks, columns),
         structure=structure,
         leaves=leaves,
     )
-
-
-def _array_module(tree: PyTree) -> Any:
-    """NumPy where possible: it stays concrete, and so checkable, inside a caller's `jit`."""
-    return jnp if is_traced(tree) else np
+    categories = tuple(
+        (int(column), b.categories)
+        for column, b in zip(columns, blocks, strict=True)
+        if b.categories
+    )
+    return scaled(plain, log, categories, labels.take_off(x0), scale), labels
 
 
 def _float_dtype(tree: PyTree, default: np.dtype) -> np.dtype:
@@ -64,47 +87,73 @@ def _float_dtype(tree: PyTree, default: np.dtype) -> np.dtype:
         if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
     }
     floats = [canonicalize_dtype(dtype) for dtype in stated if jnp.issubdtype(dtype, jnp.floating)]
-    return jnp.result_type(*floats) if floats else default
+    return wider(*floats) if floats else default
 
 
-def _block(name: str, variable: Variable, dtype: np.dtype) -> _Block:
+def _block(name: str, variable: Variable, dtype: np.dtype, may_be_open: bool) -> _Block:
     if isinstance(variable, Choice):
         return _choice_block(name, variable, dtype)
-    xp = _array_module(variable)
+    xp, log = array_module(variable), checks.flag(f"bounds{name}'s log", variable.log)
     try:
-        sides = (xp.asarray(side, float) for side in (variable.lower, variable.upper))
+        sides = (_side(variable.lower, -np.inf, xp), _side(variable.upper, np.inf, xp))
         lower, upper = xp.broadcast_arrays(*sides)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"bounds{name} needs numbers, or arrays of one shape; got {variable!r}."
         ) from error
 
-    def refuse(wrong: Any, why: str) -> None:
+    def faults(wrong: Any, why: str) -> Iterator[str]:
         for index in np.argwhere(wrong)[:1] if xp is np else ():
             at = tuple(index.tolist())
-            place = f"bounds{name}{list(at) if at else ''}"
-            raise ValueError(f"{place} is ({lower[at]}, {upper[at]}): {why}.")
+            yield f"bounds{name}{list(at) if at else ''} is ({lower[at]}, {upper[at]}): {why}."
 
-    refuse(~(xp.isfinite(lower) & xp.isfinite(upper)), "a swarm needs finite bounds on both sides")
+    def refuse(wrong: Any, why: str) -> None:
+        for message in faults(wrong, why):
+            raise ValueError(message)
+
+    refuse(~((lower < np.inf) & (upper > -np.inf)), "a side is a finite number, or open outwards")
+    low, high = (xp.where(xp.isinf(side), 0, side) for side in (lower, upper))
+    is_open = (low != lower) | (high != upper)
+    refuse(is_open & (not may_be_open), "give finite bounds on both sides, or x0")
     refuse(lower > upper, "lower exceeds upper; swap them")
+    refuse(log & (lower <= 0), "with log=True, lower must be above 0")
     if isinstance(variable, Integer):
         first, last = xp.ceil(lower), xp.floor(upper)
         refuse(first > last, "it holds no whole number; widen it")
         refuse(
-            xp.maximum(-first, last) >= _largest_whole(dtype),
-            f"{dtype} cannot count that far; narrow it, {_USE_X64}",
+            xp.maximum(xp.abs(low), xp.abs(high)) >= _largest_whole(dtype),
+            f"{dtype} cannot count that far; narrow it, or {checks.USE_X64}",
         )
-        return _Block(Leaf(name, lower.shape, jnp.result_type(int)), first - 0.5, last + 0.5, True)
+        return _Block(
+            Leaf(name, lower.shape, jnp.result_type(int)), first - 0.5, last + 0.5, True, log
+        )
 
     own_dtype = _float_dtype(variable, dtype)
-    largest = float(jnp.finfo(own_dtype).max)
+    limits = jnp.finfo(own_dtype)
+    largest, size = float(limits.max), xp.maximum(xp.abs(low), xp.abs(high))
     refuse(
-        (xp.maximum(-lower, upper) > largest) | (upper / 2 - lower / 2 > largest / 2),
-        f"that overflows {own_dtype}; narrow it, {_USE_X64}",
+        (size > largest) | (high / 2 - low / 2 > largest / 2),
+        f"that overflows {own_dtype}; narrow it, or {checks.USE_X64}",
+    )
+    refuse(
+        log & (lower < float(limits.tiny)),
+        f"that underflows {own_dtype}; narrow it, or {checks.USE_X64}",
     )
     if xp is np:
+        spacing = np.maximum(size * float(limits.eps), float(limits.tiny))
+        is_coarse = (upper > lower) & (upper - lower < _FEWEST_VALUES * spacing)
+        why = f"float32 has few values there; search for an offset from lower, or {checks.USE_X64}"
+        for message in faults(is_coarse & (own_dtype == np.float32), why):
+            checks.warn(message)
         lower, upper = _round_inwards(lower, upper, own_dtype)
-    return _Block(Leaf(name, lower.shape, own_dtype), lower, upper, False)
+    return _Block(Leaf(name, lower.shape, own_dtype), lower, upper, False, log)
+
+
+def _side(given: Any, open_end: float, xp: Any) -> Any:
+    filled = jax.tree.map(
+        lambda v: open_end if v is None else v, given, is_leaf=lambda v: v is None
+    )
+    return xp.asarray(filled, float)
 
 
 def _round_inwards(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> tuple[Any, Any]:
@@ -119,24 +168,29 @@ def _largest_whole(dtype: np.dtype) -> float:
 
 
 def _choice_block(name: str, choice: Choice, dtype: np.dtype) -> _Block:
-    xp = _array_module(choice)
-    unordered = isinstance(choice.values, set | frozenset)
-    values = xp.asarray(list(choice.values) if unordered else choice.values)
+    if categories := categories_of(choice):
+        ends = np.array([-0.5, len(categories) - 0.5])
+        return _Block(
+            Leaf(name, (), np.dtype(np.int32)), ends[0], ends[1], True, categories=len(categories)
+        )
+    xp = array_module(options_of(choice))
+    values = xp.asarray(options_of(choice))
     numeric = values.ndim == 1 and values.size > 0 and values.dtype.kind in "biuf"
     if not numeric or (xp is np and not (np.abs(values * 1.0) <= jnp.finfo(dtype).max).all()):
         raise ValueError(
-            f"bounds{name} is {choice!r}: it needs a list of one or more finite numbers. "
-            "For other options, index them with an Integer."
+            f"bounds{name} is {choice!r}: it needs a list of one or more finite numbers, "
+            "or of other objects."
         )
     whole = values.dtype.kind != "f"
     if xp is np and whole and (values.astype(dtype) != values).any():
         raise ValueError(
             f"bounds{name} is {choice!r}: {dtype} cannot hold these exactly; "
-            f"index them with an Integer, {_USE_X64}."
+            f"index them with an Integer, or {checks.USE_X64}."
         )
     own_dtype = canonicalize_dtype(values.dtype) if whole else dtype
     values = (np.unique(values) if xp is np else jnp.sort(values)).astype(dtype)
-    return _Block(Leaf(name, (), own_dtype), *np.array([-0.5, len(values) - 0.5]), True, values)  # type: ignore[call-arg]
+    ends = np.array([-0.5, len(values) - 0.5])
+    return _Block(Leaf(name, (), own_dtype), ends[0], ends[1], True, values=values)
 
 
 def _choices(blocks: list[_Block], columns: np.ndarray) -> Choices | None:
@@ -144,6 +198,6 @@ def _choices(blocks: list[_Block], columns: np.ndarray) -> Choices | None:
     if not chosen:
         return None
     tables = [blocks[index].values for index in chosen]
-    xp, longest = _array_module(tables), max(map(len, tables))
+    xp, longest = array_module(tables), max(map(len, tables))
     padded = [xp.pad(table, (0, longest - len(table)), mode="edge") for table in tables]
     return Choices(columns[chosen].astype(np.int32), xp.stack(padded))  # type: ignore[arg-type]

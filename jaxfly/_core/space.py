@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfly._core.tree import Node, PyTree, is_traced, static
+from jaxfly._core.tree import Node, PyTree, array_module, is_traced, static
 
 
 class Leaf(NamedTuple):
@@ -44,6 +44,32 @@ class Space(Node):
     def dtype(self) -> np.dtype:
         return self.lower.dtype
 
+    @property
+    def unscaled(self) -> "Space":
+        """The variables in their own units. This and the next five matter only to `Scaled`."""
+        return self
+
+    @property
+    def anchors(self) -> Array | None:
+        """What a state's coordinates mean nothing without."""
+        return None
+
+    @property
+    def is_bent(self) -> Array | bool:
+        """The coordinates in which 1 is a natural step, wherever a point lies."""
+        return False
+
+    def outward(self, u: Array) -> Array:
+        """A point of the box as one of `unscaled`."""
+        return u
+
+    def inward(self, x: Array) -> Array:
+        return x
+
+    def scatter(self, u: Array) -> Array:
+        """A uniform point of the box as one of the first swarm."""
+        return u
+
     def clip(self, x: Array) -> Array:
         """The nearest point of the box. Written with comparisons so that NaN lands inside too."""
         return jnp.where(x > self.lower, jnp.where(x < self.upper, x, self.upper), self.lower)
@@ -68,20 +94,22 @@ class Space(Node):
 
     def encode(self, points: PyTree, *, strict: bool = True) -> Array:
         """One or several of the user's points as rows; `strict` refuses any outside the space."""
-        given = self._rows(points)
-        x = given
+        given = self.rows(points)
+        x = jnp.asarray(given)
         if self.choices is not None:
             columns = self.choices.columns
             gap = jnp.abs(x[:, columns, None] - self.choices.values[None])
             x = x.at[:, columns].set(jnp.argmin(gap, axis=-1).astype(x.dtype))
         x = jax.vmap(lambda row: self.snap(self.clip(row)))(x)
         if strict and not is_traced(x):
-            self._check_unmoved(given, self._rows(jax.vmap(self.decode)(x)))
+            self._check_unmoved(given, self.rows(jax.vmap(self.decode)(x)))
         return x
 
-    def _rows(self, points: PyTree) -> Array:
+    def rows(self, points: PyTree) -> Any:
+        """One or several of the user's points side by side, with their values as they are."""
+        xp = array_module(points)
         try:
-            pieces = [jnp.asarray(p, self.dtype) for p in self.structure.flatten_up_to(points)]
+            pieces = [xp.asarray(p, self.dtype) for p in self.structure.flatten_up_to(points)]
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"x0 must hold numbers in the structure of bounds, {self.structure}; "
@@ -95,7 +123,7 @@ class Space(Node):
                     f"x0{leaf.name} has shape {piece.shape}, but bounds{leaf.name} has "
                     f"{leaf.shape}. Give one point, or several along a leading axis."
                 )
-        return jnp.concatenate([piece.reshape(math.prod(several), -1) for piece in pieces], axis=1)
+        return xp.concatenate([piece.reshape(math.prod(several), -1) for piece in pieces], axis=1)
 
     @staticmethod
     def _check_unmoved(given: Array, nearest: Array) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -34,6 +35,17 @@ class Node:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(tree: PyTree) -> Any:
+    """NumPy where possible: it stays concrete, and so checkable, inside a caller's `jit`."""
+    return jnp if is_traced(tree) else np
+
+
+def wider(*dtypes: Any) -> np.dtype:
+    """The dtype that holds them all, even if the user has made promotion strict."""
+    with jax.numpy_dtype_promotion("standard"):
+        return functools.reduce(jnp.promote_types, dtypes, np.dtype(dtypes[0]))
 
 
 def constant(tree: T) -> T:

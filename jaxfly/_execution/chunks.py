@@ -1,6 +1,7 @@
 """Advancing all runs a chunk at a time, by either loop, so that they can be watched and stopped."""
 
 import itertools
+import math
 import time
 from collections.abc import Callable
 from typing import Protocol
@@ -39,6 +40,9 @@ class Loop(Protocol):
     def states(self) -> State:
         """The whole states, fetched if need be."""
 
+    def rescued(self) -> State | None:
+        """After an exception, the states with all the work that can be saved."""
+
 
 def row_of(loop: Loop, states: State) -> History:
     return take(jax.device_get(snapshots(loop.search, states, loop.record)), np.s_[:, None])
@@ -47,8 +51,11 @@ def row_of(loop: Loop, states: State) -> History:
 class Chunks:
     """How the work is cut into chunks never changes a result."""
 
-    def __init__(self, loop: Loop, states: State, pause_at: int) -> None:
+    def __init__(self, loop: Loop, pause_at: int) -> None:
         self.loop, self.pause_at = loop, pause_at
+
+    def hold(self, states: State) -> None:
+        loop = self.loop
         loop.hold(jax.device_get(states))
         if loop.record is not None:
             loop.rows.append(row_of(loop, loop.states()))
@@ -58,18 +65,27 @@ class Chunks:
             most = max(dense, _FEW_ROWS_PER_CHUNK)
             self.rows_per_chunk = int(np.clip(_HISTORY_BYTES_PER_CHUNK // row_bytes, 1, most))
 
-    def run(self, stops: Callable[[], bool], *, each_generation: bool) -> None:
-        """To the end, or until `stops`, which is asked after each chunk."""
-        length = 1
+    def run(
+        self, stops: Callable[[], bool], seconds: float | None, *, each_generation: bool
+    ) -> bool:
+        """To the end, or until `stops`, which is asked after each chunk. True if time ran out."""
+        length, deadline = 1, math.inf
+        if seconds is not None:
+            self._advance(0, 0)  # compiles, which is not to count
+            deadline = time.perf_counter() + seconds
         while (generation := int(self.loop.glance().clock.min())) < self.pause_at:
             began = time.perf_counter()
+            if seconds is not None and devices.agreed(began >= deadline):
+                return True
             end = min(generation + length, dealing_points(generation)[1], self.pause_at)
             made = self._advance(generation, end) - generation
             if not each_generation:
-                affordable = made * _SECONDS_PER_CHUNK / (time.perf_counter() - began)
+                now = time.perf_counter()
+                affordable = made * min(_SECONDS_PER_CHUNK, deadline - now) / (now - began)
                 length = devices.agreed(int(np.clip(affordable, 1, min(16 * length, 2**24))))
             if stops():
-                return
+                break
+        return False
 
     def history(self, states: State) -> History | None:
         if self.loop.record is None:

@@ -44,7 +44,7 @@ def use_all_cores() -> int:
     return cores
 
 
-def users_mesh(data: PyTree) -> Mesh | None:
+def users_mesh(data: PyTree) -> Any:
     """The mesh that the user has set or spread the data over. Its devices are theirs to deal."""
     if not jax.sharding.get_abstract_mesh().empty:
         return jax.sharding.get_mesh()

@@ -94,6 +94,7 @@ class FusedLoop:
         self.search, self.traced, self.record, self.numbers = search, traced, record, numbers
         self.problem = (search, traced.inputs)
         self.rows: list[History] = []
+        self.held: Any = None
 
     def start(self, key: Array, x0: Array | None) -> State:
         return self._call(start_all, self.numbers, key, x0, width=self._width(1))
@@ -116,7 +117,7 @@ class FusedLoop:
         else:
             seen, (dealt_at, _) = self.glance(), tiles.dealing_points(generation)
             runs, width = tiles.deal(
-                seen.running | (seen.nit > dealt_at),
+                np.asarray(seen.running | (seen.nit > dealt_at)),
                 self.mesh.size,
                 self._width(self.mesh.size),
                 may_narrow=dealt_at >= _NARROW_FROM_GENERATION,
@@ -150,12 +151,15 @@ class FusedLoop:
             self.held = self.held._replace(fetched=fetched, is_fresh=True)
         return fetched
 
+    def rescued(self) -> State | None:
+        return self.held and self.states()
+
     def _lanes(self, runs: np.ndarray, spec: Any) -> _Lanes:
         """States pass through the host only when runs are to change places."""
         if self.held.lanes is not None and np.array_equal(self.held.lanes.runs, runs):
             return self.held.lanes
         states = self.states()
-        placed = devices.place(take((self.numbers, states), runs), self.mesh, spec)
+        placed: Any = devices.place(take((self.numbers, states), runs), self.mesh, spec)
         return _Lanes(runs, *placed, None if self.record is None else row_of(self, states))
 
     def _width(self, device_count: int) -> int:

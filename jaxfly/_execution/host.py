@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxfly._core.tree import PyTree, when
 from jaxfly._execution import programs
-from jaxfly._execution.objective import Objective
+from jaxfly._execution.ledger import Ledger
 from jaxfly._execution.packing import Packed, pack
 from jaxfly._execution.tiles import over_tiles, tile_width
 from jaxfly._execution.tracing import Code, Traced
@@ -35,6 +35,7 @@ _GENERATIONS_AHEAD = 32
 class Batch(NamedTuple):
     """What the objective needs of a proposal. It is wanted if `clock` is before the mark."""
 
+    x: Array
     points: PyTree
     keys: Array | None
     live: Array
@@ -46,11 +47,11 @@ def _for_each_run(search: Search, step: Callable[..., Any], *per_run: Any) -> An
     return over_tiles(lambda one: step(*one), per_run, tile_width(search, runs))
 
 
-def _first(search: Search, key: Array, x0: Array | None, runs: Array) -> tuple[Array, Array, Batch]:
-    def first(run: Array) -> tuple[Array, Array, Batch]:
+def _first(search: Search, key: Array, x0: Array | None, runs: Array) -> tuple[Array, Batch]:
+    def first(run: Array) -> tuple[Array, Batch]:
         own_key = key_of_run(key, run)
         swarm, keys = search.first_swarm(own_key, x0), search.noise_keys(own_key, None)
-        return own_key, swarm.x, Batch(search.points(swarm), keys, swarm.live, jnp.int32(0))
+        return own_key, Batch(swarm.x, search.points(swarm), keys, swarm.live, jnp.int32(0))
 
     return jax.vmap(first)(runs)
 
@@ -67,7 +68,9 @@ def _ask(search: Search, states: Packed[State]) -> tuple[Packed[Proposal], Batch
     def ask(packed: Packed[State]) -> tuple[Packed[Proposal], Batch]:
         state = packed.unpack()
         proposal, keys = search.propose(state), search.noise_keys(state.key, state)
-        return pack(proposal), Batch(search.points(proposal), keys, proposal.live, state.clock)
+        return pack(proposal), Batch(
+            proposal.x, search.points(proposal), keys, proposal.live, state.clock
+        )
 
     return _for_each_run(search, ask, states)
 
@@ -118,6 +121,15 @@ def _evaluate(
     return lax.cond((batch.clock < mark).any(), evaluate, lambda: blank)
 
 
+@jax.jit
+def _unstarted(search: Search, keys: Array, x: Array) -> State:
+    form = search.form_for(jnp.result_type(float), 0)
+    return jax.vmap(lambda key, x: search.unstarted(key, Proposal.whole(x), 0, form))(keys, x)
+
+
+_glimpse = jax.jit(jax.vmap(Search.glimpse, in_axes=(None, 0, 0)))
+
+
 def _snapshots(search: Search, states: Packed[State], record: Record) -> Packed[History]:
     return pack(snapshots(search, states.unpack(), record), 1)
 
@@ -136,24 +148,25 @@ class HostLoop:
     """Starts runs, and advances them by a chunk."""
 
     def __init__(
-        self,
-        search: Search,
-        objective: Objective,
-        traced: Traced | None,
-        record: Record | None,
-        numbers: np.ndarray,
+        self, search: Search, objective: Traced | Ledger, record: Record | None, numbers: np.ndarray
     ) -> None:
         self.search, self.numbers = jax.device_put((search, numbers))
-        self.traced = traced and traced._replace(inputs=jax.device_put(traced.inputs))
-        self.width = tile_width(search, len(numbers), traced.bytes_per_run if traced else 0)
         self.objective, self.record = objective, record
+        # Only Python, or a callback into it, can fail; and then nothing may be queued behind it.
+        self.may_fail = isinstance(objective, Ledger) or objective.code.calls_back
+        if isinstance(objective, Traced):
+            self.objective = objective._replace(inputs=jax.device_put(objective.inputs))
+            self.width = tile_width(search, len(numbers), objective.bytes_per_run)
         self.programs: dict[Any, Any] = {}
         self.rows: list[History] = []
+        self.first: tuple[Array, Batch] | None = None
+        self.begun: State | None = None
+        self.held: Any = None
 
     def start(self, key: Array, x0: Array | None) -> State:
-        keys, x, batch = self._call(_first, key, x0, self.numbers)
+        keys, batch = self.first = self._call(_first, key, x0, self.numbers)
         readings = self._evaluate(batch, np.int32(1), None)
-        arguments = (keys, x, readings, np.int32(0 if x0 is None else len(x0)))
+        arguments = (keys, batch.x, readings, np.int32(0 if x0 is None else len(x0)))
         lowered = self._program(_begin, *arguments).lower(self.search, *arguments)
         with ThreadPoolExecutor() as pool:  # XLA compiles this while Python traces the step
             pool.submit(lowered.compile)
@@ -164,11 +177,12 @@ class HostLoop:
         return jax.device_get(self._call(_begin, *arguments)).unpack()
 
     def hold(self, states: State) -> None:
-        self.form = states.form
+        self.begun, self.form = states, states.form
         self.held = _Held(*self._call(_step, *self._opening(pack(states, 1), self.form)))
 
     def advance(self, generation: int, marks: np.ndarray, recorded: int) -> None:
-        ahead, rows = 1 if self.traced is None else _GENERATIONS_AHEAD, []
+        ahead = 1 if self.may_fail else _GENERATIONS_AHEAD
+        rows: list[Packed[History]] = []
         try:
             for mark in np.unique(marks):
                 while generation < mark:
@@ -184,11 +198,24 @@ class HostLoop:
         finally:
             if rows:
                 self.rows.append(jax.tree.map(lambda *row: np.stack(row, axis=1), *rows).unpack())
+        if isinstance(self.objective, Ledger) and self.objective.auxes:
+            self.objective.keep_aux_of(self.states().best.x, self.states().best.fun)
 
     def states(self) -> State:
         return jax.device_get(self.held.states).unpack()
 
     glance = states  # packed, they are as cheap to fetch as their outline
+
+    def rescued(self) -> State | None:
+        if self.held is not None:
+            states, batch = self.states(), self.held.batch
+        elif self.begun is None and self.first is not None:
+            keys, batch = self.first
+            states = _unstarted(self.search, keys, batch.x)
+        else:
+            return self.begun
+        pending = self.objective.pending(batch) if isinstance(self.objective, Ledger) else None
+        return jax.device_get(states if pending is None else _glimpse(self.search, states, pending))
 
     def _opening(self, states: Packed[State], form: Form) -> tuple[Any, ...]:
         """The arguments of a step that only asks. A program of its own might round differently."""
@@ -198,16 +225,17 @@ class HostLoop:
 
     def _evaluate(self, batch: Batch, mark: Any, form: Form | None) -> Packed[Readings]:
         """`form` is `None` for the first swarm, whose values settle it for the later batches."""
-        if self.traced is not None:
-            code, inputs, owners, _ = self.traced
+        if isinstance(self.objective, Traced):
+            code, inputs, owners, _ = self.objective
             settings = {"code": code, "form": form, "width": self.width, "owners": owners}
-            return self._call(_evaluate, inputs, self.numbers, batch, mark, options=(), **settings)
+            readings = self._call(
+                _evaluate, inputs, self.numbers, batch, mark, options=(), **settings
+            )
+            return jax.block_until_ready(readings) if self.may_fail else readings
         live = np.asarray(batch.live) & (np.asarray(batch.clock) < mark)[:, None]
         if not live.any():
             return _unread(self.search, live, form)
-        return self._call(
-            _read, self.objective.in_python(batch.points, batch.keys, live), form=form
-        )
+        return self._call(_read, self.objective.evaluate(batch, live), form=form)
 
     def _call(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
         return self._program(function, *arguments, **settings)(self.search, *arguments)

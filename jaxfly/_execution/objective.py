@@ -1,15 +1,17 @@
-"""Calling the user's functions on a batch of points."""
+"""The user's functions, and calling them on a batch inside a compiled program."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxfly._core.tree import Node, PyTree, static
+from jaxfly._core.tree import Node, PyTree, static, take
+from jaxfly._execution.returns import as_array, value_and_aux, warn_if_true_or_false
+from jaxfly._execution.rules import Rule, as_pytree, rules_of
 from jaxfly._search.readings import Outputs
 
 Function = Callable[..., Any]
@@ -29,29 +31,31 @@ class EachRun(Node):
 
 class Objective(Node):
     fun: Partial
-    constraints: Partial | None
-    equalities: Partial | None
+    rules: tuple[Rule, ...]
     args: tuple[Any, ...]
     batched: bool = static()
+    has_aux: bool = static()
     at_once: int | None = static(default=None)  # points, where a whole batch would not fit
 
     @classmethod
     def of(
-        cls, fun: Function, constraints: Any, equalities: Any, args: Any, batched: bool
+        cls,
+        fun: Function,
+        constraints: Any = None,
+        equalities: Any = None,
+        args: Any = (),
+        batched: bool = False,
+        has_aux: bool = False,
     ) -> "Objective":
-        return cls(
-            _as_pytree("fun", fun),
-            None if constraints is None else _as_pytree("constraints", constraints),
-            None if equalities is None else _as_pytree("equalities", equalities),
-            args if isinstance(args, tuple) else (args,),
-            batched,
-        )
+        rules = rules_of("constraints", constraints) + rules_of("equalities", equalities)
+        args = args if isinstance(args, tuple) else (args,)
+        return cls(as_pytree("fun", fun), rules, args, bool(batched), bool(has_aux))
 
     @property
     def owners(self) -> list[object]:
         """The user's objects, for as long as which a program may hold on to their data."""
-        given = (self.fun, self.constraints, self.equalities)
-        return [getattr(f.func, "__self__", f.func) for f in given if f is not None]
+        given = (self.fun, *(rule.fun for rule in self.rules))
+        return [getattr(f.func, "__self__", f.func) for f in given]
 
     def check_traceable_args(self) -> None:
         for path, leaf in jax.tree.leaves_with_path(self.args):
@@ -63,98 +67,52 @@ class Objective(Node):
                     "Bind it with functools.partial, or pass jit=False."
                 ) from None
 
+    def call(self, x: PyTree, key: Any) -> tuple[Any, Any]:
+        """`fun`'s value and aux, unchecked."""
+        returned = self.fun(x, *self.args, **({} if key is None else {"key": key}))
+        return value_and_aux(returned, self.has_aux)
+
+    def aux_at(self, x: PyTree, key: Array | None) -> PyTree:
+        return take(self.call(take(x, None), key)[1], 0) if self.batched else self.call(x, key)[1]
+
     def in_jax(self, points: PyTree, keys: Array | None) -> Outputs:
-        """Evaluate all `n` points, inside the compiled program."""
+        """Evaluate all `n` points."""
+        if self.batched:
+            n = len(jax.tree.leaves(points)[0])
+            return self._outputs(points, None if keys is None else keys[0], n)
+        if self.at_once is not None:
+            return lax.map(lambda one: self._outputs(*one), (points, keys), batch_size=self.at_once)
+        return jax.vmap(self._outputs)(points, keys)
 
-        def call(name: str, keys: Array | None) -> Array | None:
-            if getattr(self, name) is None:
-                return None
+    def _outputs(self, x: PyTree, key: Array | None, batch: int | None = None) -> Outputs:
+        with _tracing("fun"):
+            returned = self.fun(x, *self.args, **({} if key is None else {"key": key}))
+        values = as_array("fun", value_and_aux(returned, self.has_aux)[0], jnp, batch)
+        parts = [rule.split(self._measure(rule, x, batch), jnp) for rule in self.rules]
+        with jax.numpy_dtype_promotion("standard"):
+            return Outputs(
+                values, *(jnp.concatenate(kind, axis=-1) for kind in zip(*parts, strict=True))
+            )
 
-            def evaluate(x: PyTree, key: Array | None) -> Any:
-                try:
-                    returned = self._call(name, x, key)
-                except Exception as error:
-                    # NumPy wraps JAX's error in its own when a tracer is stored in an array.
-                    if not any(isinstance(e, _UNTRACEABLE) for e in (error, error.__cause__)):
-                        raise
-                    raise TypeError(
-                        f"JAX could not trace {name}: {str(error).strip().partition(chr(10))[0]}\n"
-                        "If it is plain Python or NumPy, pass jit=False."
-                    ) from error
-                return _as_array(name, returned, jnp, n if self.batched else None)
-
-            if self.batched:
-                return evaluate(points, None if keys is None else keys[0])
-            if self.at_once is not None:
-                return lax.map(lambda one: evaluate(*one), (points, keys), batch_size=self.at_once)
-            return jax.vmap(evaluate)(points, keys)
-
-        n = len(jax.tree.leaves(points)[0])
-        return self._outputs(call, keys)
-
-    def in_python(self, points: PyTree, keys: Any, live: np.ndarray) -> Outputs:
-        """Evaluate only the live points, as NumPy arrays. They may have several leading axes."""
-        rows, rebuild = np.flatnonzero(live), jax.tree.structure(points).unflatten  # type: ignore[attr-defined]
-        leaves = [
-            np.reshape(np.asarray(p), (live.size, *p.shape[live.ndim :]))
-            for p in jax.tree.leaves(points)
-        ]
-
-        def call(name: str, keys: Any) -> np.ndarray | None:
-            if getattr(self, name) is None:
-                return None
-            # Indexing copies, so the function may write into what it is given.
-            chosen = [leaf[rows] for leaf in leaves]
-            own_keys = [None] * len(rows) if keys is None else keys.ravel()[rows]
-            if self.batched:
-                returned = self._call(name, rebuild(chosen), own_keys[0])
-                found = _as_array(name, returned, np, len(rows))
-            else:
-                each = zip(map(rebuild, zip(*chosen, strict=True)), own_keys, strict=True)
-                found = np.array(
-                    [_as_array(name, self._call(name, *one), np, None) for one in each]
-                )
-            padded = np.zeros((live.size, *found.shape[1:]))
-            padded[rows] = found
-            return padded.reshape(*live.shape, *found.shape[1:])
-
-        return self._outputs(call, keys)
-
-    def _outputs(self, call: Callable[[str, Any], Any], keys: Any) -> Outputs:
-        values = call("fun", keys)
-        return Outputs(values, call("constraints", None), call("equalities", None))
-
-    def _call(self, name: str, x: PyTree, key: Array | None) -> Any:
-        return getattr(self, name)(x, *self.args, **({} if key is None else {"key": key}))
+    def _measure(self, rule: Rule, x: PyTree, batch: int | None) -> Array:
+        if rule.sides is not None and batch is not None:
+            return jax.vmap(lambda one: self._measure(rule, one, None))(x)
+        with _tracing(rule.name):
+            returned = rule.fun(x) if rule.sides else rule.fun(x, *self.args)
+        values = as_array(rule.name, returned, jnp, batch)
+        warn_if_true_or_false(rule.name, returned)
+        return values
 
 
-def _as_pytree(name: str, function: Any) -> Partial:
-    if not callable(function):
-        raise TypeError(f"{name} must be a function of x, got {function!r}.")
-    return function if isinstance(function, Partial) else Partial(function)
-
-
-def _as_array(name: str, returned: Any, xp: Any, batch: int | None) -> Any:
-    """The objective's value, or the constraints' as a vector; for one point or for `batch`."""
-    leading = () if batch is None else (batch,)
+@contextlib.contextmanager
+def _tracing(name: str) -> Iterator[None]:
     try:
-        array = xp.asarray(returned) if returned is not None else None
-    except (TypeError, ValueError):
-        array = None
-    # NumPy files bfloat16 under kind V.
-    if array is None or array.dtype.kind not in "biufV":
-        wanted = "one real number" if name == "fun" else "an array of real numbers"
-        raise TypeError(f"{name} must return {wanted}, got {returned!r}.")
-    if array.shape[: len(leading)] != leading:
-        raise ValueError(
-            f"With batched=True, {name} must return a row for each of the {batch} points, "
-            f"got shape {array.shape}."
-        )
-    if name != "fun":
-        return array.reshape(*leading, array.size // (batch or 1))
-    if array.size != (batch or 1):
-        raise ValueError(
-            f"fun must return a scalar for each point, got shape {array.shape}. Reduce it, "
-            "with jnp.sum for example, or pass batched=True if it takes many points at once."
-        )
-    return array.reshape(leading)
+        yield
+    except Exception as error:
+        # NumPy wraps JAX's error in its own when a tracer is stored in an array.
+        if not any(isinstance(e, _UNTRACEABLE) for e in (error, error.__cause__)):
+            raise
+        raise TypeError(
+            f"JAX could not trace {name}: {str(error).strip().partition(chr(10))[0]}\n"
+            "If it is plain Python or NumPy, pass jit=False."
+        ) from error

@@ -41,6 +41,7 @@ class Code:
         self.identity = (digest.digest(), jax.tree.structure(returns), callbacks)
         made = (variable.aval for equation in equations for variable in equation.outvars)
         self.most_bytes = sum(a.size * a.dtype.itemsize for a in made if hasattr(a, "dtype"))  # type: ignore[attr-defined]
+        self.calls_back = bool(callbacks)
         self.holds_data = bool(lifted) or any(
             callable(value) or getattr(value, "consts", None)
             for equation in equations

@@ -1,24 +1,32 @@
 """A search as an Optax transformation."""
 
 import functools
+import importlib.util
 import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jaxfly._algorithms import as_algorithm
 from jaxfly._api import optimizer
 from jaxfly._api.optimizer import OptimizerState
+from jaxfly._core import files
 from jaxfly._core.flatten import make_space
+from jaxfly._core.scaled import Scaled
 from jaxfly._core.tree import PyTree
 from jaxfly._execution.objective import Objective
 from jaxfly._search.keys import key_words
+from jaxfly._search.saving import named_arrays
 from jaxfly._search.search import Search, make_search, starting_points
 from jaxfly.parts import Algorithm
 
 if TYPE_CHECKING:
     import optax
+
+_KIND = "jaxfly optax state"
 
 
 def as_optax(
@@ -34,12 +42,13 @@ def as_optax(
     Each update evaluates one batch of `pop_size` points, and its result moves `params` to the
     best point so far. The first swarm holds the initial `params`, clipped to the bounds. Other
     keywords of `update` go to `value_fn` if it takes them. Values from different updates are
-    compared, so the loss should not change between them, as it does with minibatches.
+    compared, so the loss should not change between them, as it does with minibatches. The state
+    goes through `flax.serialization`.
 
     Args:
         algorithm: As for `minimize`.
         bounds: As for `minimize`, in the structure of `params`. `Box(low, high)` of two numbers
-            bounds every parameter alike.
+            bounds every parameter alike. Open sides are measured from the initial `params`.
         key: As for `minimize`.
         max_evals: The budget that schedules are spread over, by default that of `minimize`.
             Once it is spent, `state.done` is true and updates find nothing new.
@@ -62,9 +71,12 @@ def as_optax(
     import optax  # here, because it takes as long to import as the rest of jaxfly
 
     chosen, words = as_algorithm(algorithm), key_words(key)
+    _teach_flax()
 
-    def search_for(params: PyTree) -> Search:
-        space = make_space(bounds, like=params)
+    def search_for(params: PyTree, anchors: jax.Array | None = None) -> Search:
+        space = make_space(bounds, params, like=params)
+        if isinstance(space, Scaled) and anchors is not None:
+            space = space.at(anchors)  # the initial params', not the present ones
         return make_search(chosen, space, max_evals=max_evals, max_iter=max_iter)
 
     def init(params: PyTree) -> OptimizerState:
@@ -83,14 +95,49 @@ def as_optax(
             raise TypeError(
                 "update needs params and the loss: tx.update(None, state, params, value_fn=loss)."
             )
-        search = search_for(params)
+        search = search_for(params, state.run.anchors)
         loss = functools.partial(value_fn, **_accepted(value_fn, extra_args))
-        objective = Objective.of(loss, None, None, (), batched=False)
+        objective = Objective.of(loss)
         state = optimizer.tell(search, state, objective.in_jax(search.points(state.batch), None))
         best = search.space.decode(state.run.best.x)
-        return jax.tree.map(lambda old, new: new.astype(old.dtype) - old, params, best), state
+        plain = search.space.unscaled
+        return jax.tree.map(
+            _step, params, best, *map(plain.decode, (plain.lower, plain.upper))
+        ), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _step(old: Array, new: Array, low: Array, high: Array) -> Array:
+    """`new - old`, nudged so that adding it to `old` cannot round to outside the bounds."""
+
+    def inwards(number: Array, lands: Array) -> Array:
+        towards = jnp.where(lands < low, jnp.inf, jnp.where(lands > high, -jnp.inf, number))
+        return jnp.nextafter(number, towards.astype(number.dtype))
+
+    if not jnp.issubdtype(old.dtype, jnp.floating):
+        return new.astype(old.dtype) - old
+    new = new.astype(old.dtype)
+    step = inwards(new, new) - old
+    return inwards(step, old + step)
+
+
+@functools.cache
+def _teach_flax() -> None:
+    """Flax writes only the types that it has been told of."""
+    if importlib.util.find_spec("flax") is None:
+        return
+    from flax import serialization
+
+    def to_dict(state: OptimizerState) -> dict[str, Any]:
+        return {"version": files.FORMAT_VERSION, "arrays": named_arrays(state)}
+
+    def from_dict(target: OptimizerState, saved: dict[str, Any]) -> OptimizerState:
+        files.check_format("The checkpoint", _KIND, _KIND, int(saved.get("version", 0)))
+        arrays = serialization.from_state_dict(named_arrays(target), saved["arrays"])
+        return jax.tree.unflatten(jax.tree.structure(target), list(arrays.values()))
+
+    serialization.register_serialization_state(OptimizerState, to_dict, from_dict, override=True)
 
 
 def _accepted(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:

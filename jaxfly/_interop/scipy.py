@@ -1,6 +1,8 @@
 """A search as a custom method of `scipy.optimize.minimize`."""
 
+import functools
 import inspect
+import numbers
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -22,8 +24,15 @@ if TYPE_CHECKING:
 _OUR_NAMES = (
     *("algorithm", "key", "penalty", "equality_tol", "progress"),
     *("max_evals", "max_iter", "target", "patience", "ftol"),
+    *("max_time", "scale", "workers", "feasible_only"),
 )
-_SCIPYS_NAMES = {"maxfev": "max_evals", "maxiter": "max_iter", "seed": "key", "disp": "progress"}
+_SCIPYS_NAMES = {
+    "maxfev": "max_evals",
+    "maxiter": "max_iter",
+    "seed": "key",
+    "rng": "key",
+    "disp": "progress",
+}
 _OPTIONS = {name: name for name in _OUR_NAMES} | _SCIPYS_NAMES
 _PATIENCE_FOR_TOL = 100
 _STOPPED_BY_CALLBACK = 99
@@ -45,15 +54,15 @@ def scipy_method(
 ) -> "OptimizeResult":
     """Pass this as `method=` to `scipy.optimize.minimize`.
 
-    It runs in float64 on plain Python functions. Finite `bounds` are required, `x0` is clipped
-    into them and joins the first swarm, and derivatives are ignored. Constraints and both styles
-    of callback are SciPy's. `hybrid` converges as far as rounding allows and then searches on,
-    whatever `tol` is; other algorithms stop when they gain less than `tol` in 100 generations.
+    It runs in float64 on plain Python functions. `x0` is clipped into any `bounds` and joins the
+    first swarm, and derivatives are ignored. Constraints, with their `keep_feasible`, and both
+    styles of callback are SciPy's. `hybrid` converges as far as rounding allows and then searches
+    on, whatever `tol` is; other algorithms stop when they gain less than `tol` in 100 generations.
 
-    `options` takes `algorithm`, `key`, `max_evals`, `max_iter`, `target`, `patience`, `ftol`,
-    `penalty`, `equality_tol` and `progress` as in `minimize`, and SciPy's `maxfev`, `maxiter`,
-    `seed` and `disp`. The result's `status` is 0 on success, 99 after a callback's
-    `StopIteration`, and otherwise a `Status`.
+    `options` takes `algorithm`, `key`, `max_evals`, `max_iter`, `max_time`, `target`, `patience`,
+    `ftol`, `penalty`, `equality_tol`, `scale`, `workers`, `feasible_only` and `progress` as in
+    `minimize`, and SciPy's `maxfev`, `maxiter`, `seed`, `rng` and `disp`. The result's `status` is
+    0 on success, 99 after a callback's `StopIteration`, and otherwise a `Status`.
 
     Examples:
         >>> from scipy.optimize import minimize, rosen
@@ -86,21 +95,26 @@ def scipy_method(
         stopped = callback is not None and _asks_to_stop(callback, _as_scipy(result))
         return stopped
 
-    with jax.enable_x64(True):
-        result = minimize(
-            lambda x: fun(x, *args),
-            box,
-            x0=np.clip(x0, box.lower, box.upper),
-            callback=callback and after_generation,
-            jit=False,
-            **_constraints(constraints),
-            **settings,
-        )
-        found = _as_scipy(result)
+    if "key" in settings:
+        settings["key"] = _key(settings["key"])
+    result = minimize(
+        functools.partial(_with_args, fun, args),
+        box,
+        x0=np.clip(x0, box.lower, box.upper),
+        constraints=constraints,
+        callback=callback and after_generation,
+        jit=False,
+        **settings,
+    )
+    found = _as_scipy(result)
     if stopped:
         message = "`callback` raised `StopIteration`."
         found.update(success=False, status=_STOPPED_BY_CALLBACK, message=message)
     return found
+
+
+def _with_args(fun: Callable[..., Any], args: Any, x: np.ndarray) -> Any:
+    return fun(x, *args)
 
 
 def _as_scipy(result: Result) -> "OptimizeResult":
@@ -131,51 +145,26 @@ def _asks_to_stop(callback: Callable[..., Any], so_far: "OptimizeResult") -> boo
 
 
 def _box(bounds: Any, dim: int) -> Box:
-    if bounds is None:
-        raise ValueError("bounds is missing. A swarm needs a finite (low, high) for each variable.")
     try:
-        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else np.array(list(bounds), float).T
+        if hasattr(bounds, "lb"):
+            sides: Any = (bounds.lb, bounds.ub)
+        else:
+            pairs = [(None, None)] if bounds is None else bounds
+            sides = np.array(
+                [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs], float
+            ).T
         lower, upper = (np.broadcast_to(np.asarray(side, float), dim) for side in sides)
-    except ValueError:
+    except (TypeError, ValueError):
         raise ValueError(
             f"bounds must hold a (low, high) pair for each of x0's {dim} variables, got {bounds!r}."
         ) from None
     return Box(lower, upper)
 
 
-def _constraints(given: Any) -> dict[str, Any]:
-    """SciPy's constraints, each `low <= c(x) <= high`, as `minimize`'s two functions."""
-    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    ranges = [_as_range(constraint) for constraint in listed]
-    latest: dict[bytes, Any] = {}
-
-    def measure(x: np.ndarray) -> np.ndarray:
-        rows = [np.broadcast_arrays(np.ravel(c(x.copy())), low, high) for c, low, high in ranges]
-        return np.concatenate(rows, axis=1)
-
-    def inequalities(x: np.ndarray) -> np.ndarray:
-        value, low, high = latest[x.tobytes()] = measure(x)
-        floor, ceiling = (low != high) & (low > -np.inf), (low != high) & (high < np.inf)
-        return np.concatenate([low[floor] - value[floor], value[ceiling] - high[ceiling]])
-
-    def equalities(x: np.ndarray) -> np.ndarray:
-        # Kept from `inequalities`, so that each constraint is called once per point.
-        value, low, high = latest.pop(x.tobytes()) if x.tobytes() in latest else measure(x)
-        return (value - low)[low == high]
-
-    return {"constraints": inequalities, "equalities": equalities} if ranges else {}
-
-
-def _as_range(constraint: Any) -> tuple[Callable[[np.ndarray], Any], Any, Any]:
-    if hasattr(constraint, "A"):
-        return lambda x: constraint.A @ x, constraint.lb, constraint.ub
-    if hasattr(constraint, "fun"):
-        return constraint.fun, constraint.lb, constraint.ub
-    kind = str(constraint.get("type")).lower() if isinstance(constraint, dict) else None
-    if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
-        raise ValueError(
-            "constraints takes LinearConstraint, NonlinearConstraint and dicts with a 'fun' and "
-            f"a 'type' of 'eq' or 'ineq'; got {constraint!r}."
-        )
-    args = constraint.get("args", ())
-    return lambda x: constraint["fun"](x, *args), 0.0, 0.0 if kind == "eq" else np.inf
+def _key(seed: Any) -> Any:
+    """Whatever SciPy takes as a seed. For `None` it too draws on NumPy's global state."""
+    if isinstance(seed, numbers.Integral | jax.Array):
+        return seed
+    if seed is None or seed is np.random:
+        return int(np.random.randint(2**31))  # noqa: NPY002
+    return int(np.random.default_rng(seed).integers(2**63))

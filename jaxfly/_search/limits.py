@@ -65,12 +65,18 @@ def make_limits(
             f"max_evals={max_evals} is less than one swarm of {pop_size}. "
             f"Raise it to at least {pop_size}, or lower the algorithm's pop_size."
         )
+    ftol = checks.number("ftol", ftol, low=0)
+    if patience is None and not is_traced(ftol) and ftol > 0:
+        checks.warn(
+            "ftol does nothing without patience. To stop when the gain is below ftol, say over "
+            "how many generations: patience=100, for example."
+        )
     return Limits(
         max_evals=evals,
         max_iter=_count("max_iter", max_iter, 0),
         target=np.nan if target is None else checks.number("target", target, finite=False),  # type: ignore[arg-type]
         patience=_count("patience", patience, 1),
-        ftol=checks.number("ftol", ftol, low=0),
+        ftol=ftol,
     )
 
 

@@ -7,22 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfly._core import files
-from jaxfly._core.tree import is_traced
+from jaxfly._core import checks, files
+from jaxfly._core.tree import PyTree, array_module, is_traced, take
 from jaxfly._search.migration import migrated
-from jaxfly._search.readings import Form
+from jaxfly._search.readings import Form, Outputs
 from jaxfly._search.search import Search
-from jaxfly._search.state import State
+from jaxfly._search.state import Pending, State
 
 _KIND = "jaxfly state"
 SavedState = dict[str, Any]
 
 
-def save_state(path: files.PathLike, state: State) -> None:
-    """Write `result.state` to an `.npz` file: versioned, free of pickles, whole or not at all."""
-    if not isinstance(state, State):
-        raise TypeError(f"state must be a result's .state, got a {type(state).__name__}.")
-    files.write_arrays(path, _KIND, named_arrays(state))
+def save_state(path: files.PathLike, state: Any) -> None:
+    """Write a result's `state`, or an `OptimizerState`, to an `.npz` file.
+
+    The file is versioned, free of pickles, and written whole or not at all.
+    """
+    if not isinstance(getattr(state, "run", state), State):
+        raise TypeError(
+            f"state must be a result's .state or an OptimizerState, got a {type(state).__name__}."
+        )
+    files.write_arrays(path, _KIND, as_saved(state))
 
 
 def load_state(path: files.PathLike) -> SavedState:
@@ -30,20 +35,37 @@ def load_state(path: files.PathLike) -> SavedState:
     return files.read_arrays(path, _KIND)
 
 
-def named_arrays(state: State) -> SavedState:
+def named_arrays(tree: PyTree) -> SavedState:
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(state)
+        for path, leaf in jax.tree.leaves_with_path(tree)
     }
 
 
-def restore(search: Search, saved: State | SavedState, runs: tuple[int, ...] = ()) -> State:
-    """`saved` as a state of this search, whose leaves must have the leading shape `runs`."""
-    if not isinstance(saved, State | dict):
+def as_saved(state: Any) -> SavedState:
+    """An `OptimizerState`'s batch follows from its run, and is made again on resuming."""
+    state = getattr(state, "run", state)
+    if not isinstance(state, State | dict):
         raise TypeError(
-            f"state must be a result's .state or come from load_state, got {type(saved)}."
+            f"state must be a result's .state or come from load_state, got {type(state)}."
         )
-    found = named_arrays(saved) if isinstance(saved, State) else saved
+    return named_arrays(state) if isinstance(state, State) else state
+
+
+def pending_in(saved: SavedState, single: bool) -> Pending | None:
+    """With a leading axis of runs."""
+    if "pending.x" not in saved:
+        return None
+    names = ("x", "done", "outputs.values", "outputs.constraints", "outputs.equalities")
+    x, done, *outputs = jax.device_get([saved[f"pending.{name}"] for name in names])
+    pending = Pending(x, done, Outputs(*outputs))
+    return take(pending, None) if single else pending
+
+
+def restore(search: Search, saved: SavedState, runs: tuple[int, ...] = ()) -> State:
+    """`saved` as a state of this search, whose leaves must have the leading shape `runs`."""
+    found = {name: leaf for name, leaf in saved.items() if not name.startswith("pending.")}
+    _reanchor(found, search, runs)
     # These two follow from the user's functions, which need not be traceable.
     shown = np.shape(found["shown"])[-1] if "shown" in found else 0
     dtype = jnp.result_type(found.get("best.fun", float))
@@ -58,6 +80,12 @@ def restore(search: Search, saved: State | SavedState, runs: tuple[int, ...] = (
         raise ValueError(f"state was made by another algorithm. {mend}")
     xp = jnp if is_traced(found) else np
     leaves = [xp.asarray(found[name]) for name in wanted]
+    if any(leaf.dtype != jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves):
+        checks.warn(
+            f"state holds float64, and goes on in float32. Keep jit=False, or {checks.USE_X64}."
+        )
+        with np.errstate(over="ignore"):
+            leaves = [leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves]
     for leaf, (name, expected) in zip(leaves, wanted.items(), strict=True):
         if (leaf.shape, leaf.dtype) != (expected.shape, expected.dtype):
             raise ValueError(
@@ -65,6 +93,22 @@ def restore(search: Search, saved: State | SavedState, runs: tuple[int, ...] = (
                 f"needs {expected.dtype}{list(expected.shape)}. {mend}"
             )
     return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def _reanchor(found: SavedState, search: Search, runs: tuple[int, ...]) -> None:
+    """Traced bounds always have anchors, in case they are open. So only a clash is an error."""
+    theirs, ours = found.pop("anchors", None), search.space.anchors
+    if not is_traced((theirs, ours)) and theirs is not None:
+        expected = 1 if ours is None else ours
+        if np.shape(expected) in ((), np.shape(theirs)[len(runs) :]) and not np.allclose(
+            theirs, expected, atol=0
+        ):
+            raise ValueError(
+                "state was made with other bounds, x0 or scale. Open and logarithmic variables are "
+                "measured from those, so go on with the same."
+            )
+    if ours is not None:
+        found["anchors"] = array_module(ours).broadcast_to(ours, (*runs, *ours.shape))
 
 
 @functools.partial(jax.jit, static_argnames="form")

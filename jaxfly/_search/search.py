@@ -13,13 +13,14 @@ from jaxfly._algorithms import as_algorithm
 from jaxfly._core import checks, rank
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.space import Space
-from jaxfly._core.tree import Node, PyTree, is_traced, select, static, take
+from jaxfly._core.tree import Node, PyTree, is_traced, select, static, take, wider
 from jaxfly._search.limits import Limits, make_limits
 from jaxfly._search.readings import Form, Outputs, Readings, read
-from jaxfly._search.state import Point, State, Status
+from jaxfly._search.state import Pending, Point, State, Status
 from jaxfly.parts import Algorithm, Context, Proposal, random
 
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def _lenient(step: Callable[P, R]) -> Callable[P, R]:
@@ -43,18 +44,20 @@ class Search(Node):
     equality_tol: Array
     sign: int = static()
     noisy: bool = static()
+    skips: bool = static()  # whether the objective is left uncalled, as NaN, at infeasible points
 
     @_lenient
     def first_swarm(self, key: Array, x0: Array | None) -> Proposal:
         """Depends on the algorithm only through its size, so that comparisons start level."""
         space, n = self.space, self.algorithm.pop_size
         x = random.in_box(self._key(key, 0, 0, _PROPOSE), space.lower, space.upper, n)
+        x = jax.vmap(space.scatter)(x)
         return Proposal.whole(self._place(x if x0 is None else x.at[: len(x0)].set(x0)))
 
     def form_for(self, dtype: Any, constraints: int) -> Form:
         """For functions that give values of `dtype`, and this many constraints."""
         shows = self.algorithm.sees_constraints and self.penalty is None
-        return Form(jnp.promote_types(dtype, self.space.dtype), constraints if shows else 0)
+        return Form(wider(dtype, self.space.dtype), constraints if shows else 0)
 
     @_lenient
     def read(self, outputs: Outputs, form: Form | None) -> Readings:
@@ -86,6 +89,7 @@ class Search(Node):
             averaged=zero,
             shown=jnp.zeros((0, readings.form.shown), bool),
             memory=memory,
+            anchors=None if self.space.anchors is None else jnp.asarray(self.space.anchors),
         )
         return self.check(state)
 
@@ -138,6 +142,15 @@ class Search(Node):
         return self.check(following)
 
     @_lenient
+    def glimpse(self, state: State, pending: Pending) -> State:
+        """With the best of a batch that was broken off. Absorbing it later ends the same."""
+        readings = self.read(pending.outputs, state.form)
+        points, _ = self._judge(Proposal(pending.x, pending.done), readings)
+        rival = take(points, rank.brightest(points.score))
+        overtakes = rank.brighter(rival.score, state.best.score) & (state.averaged == 0)
+        return state.replace(best=select(overtakes, rival, state.best), pending=pending)
+
+    @_lenient
     def check(self, state: State) -> State:
         """`state` with its status brought up to date."""
         finished = self.algorithm.is_finished(state.memory)
@@ -162,6 +175,13 @@ class Search(Node):
         t, step = (0, 0) if state is None else (self._next_context(state).t, state.step)
         return random.split(self._key(key, t, step, _NOISE), self.algorithm.pop_size)
 
+    def was_skipped(self, score: Score) -> Array | bool:
+        return self.skips and score.value >= _SKIPPED
+
+    def spare_key(self, key: Array) -> Array:
+        """For an evaluation under noise that is no part of the search."""
+        return self._key(key, 0, 1, _NOISE)
+
     def _key(self, words: Array, t: Any, step: Any, purpose: int) -> Array:
         # Counters, not a chain of splits: a draw cannot depend on how the run was chunked.
         return random.fold_in(random.as_key(words), t, 3 * step + purpose)
@@ -182,7 +202,7 @@ class Search(Node):
         horizon = jnp.asarray(limits.horizon(self.algorithm), dtype)
         lower, upper = jnp.asarray(self.space.lower), jnp.asarray(self.space.upper)
         context = Context(lower, upper, t, step, jnp.minimum(progress, 1), horizon)
-        return context.replace(discrete=self.space.discrete, noisy=self.noisy)
+        return context.replace(discrete=self.space.discrete, noisy=self.noisy, space=self.space)
 
     def _recommended(
         self, state: State, points: Point, rival: Point, recommends: Array
@@ -209,11 +229,16 @@ class Search(Node):
         violation = jnp.where(proposal.live, readings.violation, jnp.nan)
         maxcv = jnp.where(proposal.live, readings.maxcv, jnp.nan)
         penalty = None if self.penalty is None else jnp.asarray(self.penalty, dtype)
-        points = Point(proposal.x, fun, maxcv, rank.by_debs_rules(self.sign * fun, violation))
-        return points, rank.as_brightness(self.sign * fun, violation, penalty)
+        value = self.sign * fun
+        if self.skips:  # a stand-in that keeps them behind feasible points, in order of violation
+            stand_in = _SKIPPED * (1 + jnp.minimum(violation, 1e7))
+            value = jnp.where(jnp.isnan(fun) & (violation > 0), stand_in, value)
+        points = Point(proposal.x, fun, maxcv, rank.by_debs_rules(value, violation))
+        return points, rank.as_brightness(value, violation, penalty)
 
 
 _PROPOSE, _UPDATE, _NOISE = range(3)
+_SKIPPED = 1e30
 
 
 def _running_total(live: Array) -> Array:
@@ -230,6 +255,7 @@ def make_search(
     *,
     sign: int = 1,
     noisy: bool = False,
+    skips: bool = False,
     penalty: Any = None,
     equality_tol: Any = 0.0,
     **limits: Any,
@@ -245,11 +271,12 @@ def make_search(
     return Search(
         algorithm=jax.tree.map(in_working_precision, chosen),
         space=space,
-        limits=make_limits(chosen.pop_size, space.dim, **limits),
+        limits=make_limits(chosen.pop_size, space.unscaled.dim, **limits),
         penalty=None if penalty is None else checks.number("penalty", penalty, 0, finite=False),
         equality_tol=checks.number("equality_tol", equality_tol, 0),
         sign=sign,
         noisy=bool(noisy),
+        skips=skips,
     )
 
 

@@ -1,13 +1,14 @@
 """What a run remembers."""
 
 import enum
+from typing import Any
 
 from jax import Array
 
 from jaxfly._core.checks import LARGEST_COUNT
 from jaxfly._core.rank import Score
 from jaxfly._core.tree import Node, PyTree
-from jaxfly._search.readings import Form
+from jaxfly._search.readings import Form, Outputs
 
 
 class Status(enum.IntEnum):
@@ -21,6 +22,7 @@ class Status(enum.IntEnum):
     NOTHING_FINITE = 5
     INFEASIBLE = 6
     FINISHED = 7
+    MAX_TIME = 8
 
 
 class Point(Node):
@@ -30,6 +32,14 @@ class Point(Node):
     fun: Array
     maxcv: Array
     score: Score
+
+
+class Pending(Node):
+    """The points `x` of a batch that was broken off, and the outputs of those that were `done`."""
+
+    x: Any
+    done: Any
+    outputs: Outputs
 
 
 class State(Node):
@@ -47,6 +57,8 @@ class State(Node):
     averaged: Array  # values in the mean that `best` holds, or 0 if it is the lowest seen
     shown: Array  # empty, of shape (0, m): the algorithm is shown m constraints
     memory: PyTree
+    anchors: Array | None = None  # the space's
+    pending: Pending | None = None  # only in the result of an interruption; no step sees it
 
     @property
     def running(self) -> Array:
@@ -66,7 +78,9 @@ class State(Node):
     def outline(self) -> "State":
         """Without what grows with the problem. It is enough to follow a run's progress by."""
         best = self.best.replace(x=None, maxcv=None)
-        return self.replace(key=None, best=best, gained_to=None, shown=None, memory=None)
+        return self.replace(
+            key=None, best=best, gained_to=None, shown=None, memory=None, anchors=None
+        )
 
     @property
     def form(self) -> Form:

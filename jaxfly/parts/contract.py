@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfly._core.rank import MOST_FOR_PAIRS, Score, Swarm
+from jaxfly._core.space import Space
 from jaxfly._core.tree import Node, PyTree, select, static
 
 
@@ -43,6 +44,7 @@ class Context(Node):
         discrete: Shape `(d,)`: the coordinates that are rounded, or `None` if there are none.
         starts: How many leading rows of the first swarm came from `x0`, in `init`.
         noisy: Whether the objective gives a point another value each time.
+        space: How coordinates become the user's variables. Treat it as opaque.
     """
 
     lower: Array
@@ -55,6 +57,7 @@ class Context(Node):
     discrete: Array | None = None
     starts: Array | int = 0
     noisy: bool = static(default=False)
+    space: Space = None  # type: ignore[assignment]
 
     @property
     def width(self) -> Array:

@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxfly._api.result import Result
 from jaxfly._core import checks
-from jaxfly._core.flatten import make_space
+from jaxfly._core.flatten import labelled_space
+from jaxfly._core.labels import Labels
 from jaxfly._core.space import Space
 from jaxfly._execution.objective import Objective
+from jaxfly._execution.python import PythonObjective
 from jaxfly.plot._axes import axes, history_of, matplotlib_module
 from jaxfly.problems import Problem
 
@@ -35,13 +37,17 @@ def landscape(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxfly.problems.Problem(fun, bounds), got {problem!r}.")
-    space = make_space(problem.bounds)
-    if space.dim != 2:
-        raise ValueError(f"A landscape needs two variables, and {problem.id} has {space.dim}.")
+    if problem.dim != 2:
+        raise ValueError(f"A landscape needs two variables, and {problem.id} has {problem.dim}.")
+    box, labels = labelled_space(problem.bounds, problem.x0)
+    space = box.unscaled
+    if labels.categories or not np.isfinite([space.lower, space.upper]).all():
+        raise ValueError("A landscape needs variables that are numbers with finite bounds.")
     ax = axes(ax, (4.6, 4.4))
-    sides = np.linspace(space.lower, space.upper, checks.count("resolution", resolution, 2)).T
+    steps = np.linspace(box.lower, box.upper, checks.count("resolution", resolution, 2))
+    sides = np.asarray(jax.vmap(box.outward)(jnp.asarray(steps))).T
     a, b = np.meshgrid(*sides)
-    values, infeasible = _survey(problem, space, np.stack([a.ravel(), b.ravel()], axis=1))
+    values, infeasible = _survey(problem, space, labels, np.stack([a.ravel(), b.ravel()], axis=1))
 
     # Colour by rank, so that the detail near the optimum shows however steep the walls are.
     finite = np.isfinite(values)
@@ -55,6 +61,8 @@ def landscape(
         )
     if swarm is not None:
         ax.scatter(*_on_map(space, swarm).T, **_FIREFLY)
+    scales = np.where(np.broadcast_to(box.is_bent, 2), "log", "linear")
+    ax.set(xscale=scales[0], yscale=scales[1])
     ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=sides[0][[0, -1]], ylim=sides[1][[0, -1]])
     return ax
 
@@ -77,7 +85,7 @@ def animate(
     if history.fun.ndim > 1:
         run = checks.count("run", run, 0, len(history.fun) - 1)
         history = jax.tree.map(lambda leaf: leaf[run], history)
-    history, space = jax.device_get(history), make_space(problem.bounds)
+    history, space = jax.device_get(history), problem._space().unscaled
     stage = landscape(problem, ax=ax)
     figure: Any = stage.figure
     fireflies = stage.scatter([], [], **_FIREFLY)
@@ -113,15 +121,23 @@ def _on_map(space: Space, points: Any) -> np.ndarray:
     return np.asarray(space.encode(points, strict=False))
 
 
-def _survey(problem: Problem, space: Space, grid: np.ndarray) -> tuple[np.ndarray, Any]:
+def _survey(
+    problem: Problem, space: Space, labels: Labels, grid: np.ndarray
+) -> tuple[np.ndarray, Any]:
     """The values to minimise over the grid, and where an inequality is broken."""
-    objective = Objective.of(problem.fun, problem.constraints, None, (), batched=False)
+    objective = Objective.of(problem.fun, problem.constraints, has_aux=problem.has_aux)
     points = jax.vmap(space.decode)(jnp.asarray(grid, space.dtype))
     keys = jax.random.split(jax.random.key(0), len(grid)) if problem.noisy else None
     if problem.jit:
         outputs = jax.jit(objective.in_jax)(points, keys)
+        values, limits = outputs.values, outputs.constraints
     else:
-        outputs = objective.in_python(points, keys, np.ones(len(grid), bool))
-    limits = np.zeros((len(grid), 0)) if outputs.constraints is None else outputs.constraints
+        python = PythonObjective(
+            objective, labels, jax.config.values["jax_enable_x64"], problem.feasible_only
+        )
+        found: list[Any] = []
+        python.evaluate(points, keys, np.arange(len(grid)), lambda _, row: found.append(row))
+        values, limits = [row.value for row in found], [row.constraints for row in found]
+    limits = np.zeros((len(grid), 0)) if limits is None else np.asarray(limits)
     sign = 1 if problem.sense == "min" else -1
-    return sign * np.asarray(outputs.values, float), np.any(~(np.asarray(limits) <= 0), axis=1)
+    return sign * np.asarray(values, float), np.any(~(limits <= 0), axis=1)

@@ -8,6 +8,12 @@ from jaxfly._api.minimize import maximize, minimize
 from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
+from jaxfly._core.space import Space
+
+_OPTIONS = (
+    *("constraints", "equalities", "x0", "scale", "noisy"),
+    *("has_aux", "jit", "feasible_only", "workers"),
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -24,12 +30,17 @@ class Problem:
     fun: Callable[..., Any]
     bounds: Any
     _: dataclasses.KW_ONLY
-    constraints: Callable[..., Any] | None = None
-    equalities: Callable[..., Any] | None = None
+    constraints: Any = None
+    equalities: Any = None
+    x0: Any = None
+    scale: Any = None
     sense: Literal["min", "max"] = "min"
     f_opt: float | None = None
     noisy: bool = False
+    has_aux: bool = False
     jit: bool = True
+    feasible_only: bool = False
+    workers: Any = 1
     id: str = "problem"
     paper_id: str = ""
 
@@ -38,16 +49,19 @@ class Problem:
 
     @property
     def dim(self) -> int:
-        return make_space(self.bounds).dim
+        return self._space().unscaled.dim
+
+    def _space(self) -> Space:
+        return make_space(self.bounds, self.x0, self.scale)
 
     def solve(self, **options: Any) -> Result:
         """`minimize` or `maximize` this problem, with any of their options."""
-        own = {name: getattr(self, name) for name in ("constraints", "equalities", "noisy", "jit")}
+        own = {name: getattr(self, name) for name in _OPTIONS}
         optimize = minimize if self.sense == "min" else maximize
         return optimize(self.fun, self.bounds, **own | options)
 
     def __repr__(self) -> str:
-        space = make_space(self.bounds)
+        space = self._space().unscaled
         facts = [f"{self.sense}imise over {space.dim} variable{'s' * (space.dim != 1)}"]
         if space.discrete is not None:
             facts.append(f"{space.discrete.sum()} discrete")

@@ -16,6 +16,7 @@ import jaxfly
 from jaxfly._api.result import Result
 from jaxfly._api.run import Watcher
 from jaxfly._core import checks, files
+from jaxfly._core.flatten import labelled_space
 from jaxfly._execution.devices import agreed, from_first_process
 from jaxfly._execution.progress import progress_bar
 from jaxfly._search.history import marks_after
@@ -157,13 +158,16 @@ class _Part:
         arrays = {name: getattr(result, name) for name in ("fun", "maxcv", "nfev", "nit", "status")}
         aimed = self.cell.rules["target"] is not None
         arrays["success"] = np.asarray(result.status) == Status.TARGET if aimed else result.success
-        arrays["x"] = _flat(result.x, 1)
+        arrays["x"] = self._flat(result.x, 1)
         if self.cell.keep_swarm:
-            arrays |= {"swarm": _flat(result.swarm, 2), "swarm_fun": result.swarm_fun}
+            arrays |= {"swarm": self._flat(result.swarm, 2), "swarm_fun": result.swarm_fun}
         return arrays | self._so_far(result)
 
-
-def _flat(points: Any, axes: int) -> np.ndarray:
-    leaves = jax.tree.leaves(jax.device_get(points))
-    columns = [leaf.reshape(*leaf.shape[:axes], math.prod(leaf.shape[axes:])) for leaf in leaves]
-    return np.concatenate(columns, axis=-1)
+    def _flat(self, points: Any, axes: int) -> np.ndarray:
+        """A category is stored as its place among the options."""
+        labels = labelled_space(self.cell.problem.bounds, self.cell.problem.x0)[1]
+        leaves = jax.tree.leaves(jax.device_get(labels.take_off(points)))
+        columns = [
+            leaf.reshape(*leaf.shape[:axes], math.prod(leaf.shape[axes:])) for leaf in leaves
+        ]
+        return np.concatenate(columns, axis=-1)

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfly._core.flatten import make_space
 from jaxfly._execution import size, tracing
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.objective import Objective
@@ -39,12 +38,12 @@ class Cell:
 
     @functools.cached_property
     def search(self) -> Search:
-        space = make_space(self.problem.bounds)
+        space = self.problem._space()
         return make_search(self.algorithm, space, noisy=self.problem.noisy, **self.rules)
 
     @property
     def name(self) -> str:
-        return f"{self.label} on {self.problem.id} (d = {self.search.space.dim})"
+        return f"{self.label} on {self.problem.id} (d = {self.search.space.unscaled.dim})"
 
     @property
     def parts(self) -> list[range]:
@@ -60,7 +59,7 @@ class Cell:
         problem = self.problem
         if trace and problem.jit:
             functions = (problem.fun, problem.constraints, problem.equalities)
-            traced = tracing.trace(Objective.of(*functions, (), batched=False), self.search)
+            traced = tracing.trace(Objective.of(*functions, has_aux=problem.has_aux), self.search)
             start = FusedLoop(self.search, traced, None, np.zeros(1, np.uint32)).start
             jax.eval_shape(lambda: start(key_words(0), None))
 
@@ -69,7 +68,7 @@ class Cell:
         rules = {name: "inf" if value == math.inf else value for name, value in self.rules.items()}
         return {
             "problem": self.problem.id,
-            "dim": self.search.space.dim,
+            "dim": self.search.space.unscaled.dim,
             "algorithm": self.label,
             "sense": self.problem.sense,
             "f_opt": None if self.problem.f_opt is None else float(self.problem.f_opt),
