@@ -192,7 +192,7 @@ class Search(Node):
 
     def _next_context(self, state: State) -> Context:
         step = 0 if self.algorithm.steps == 1 else state.step
-        return self._context(state.nit + (step == 0), step, state.nfev)
+        return self._context(state.nit + (step == 0), step, state.nfev).replace(starts=state.starts)
 
     def _context(self, t: Array, step: Array | int, nfev: Array) -> Context:
         limits, dtype = self.limits, self.space.dtype

@@ -42,7 +42,7 @@ class Context(Node):
         horizon: `T`, the generations that the budget is expected to last.
         constraints: Each constraint's value at the points just evaluated, in `init` and `update`.
         discrete: Shape `(d,)`: the coordinates that are rounded, or `None` if there are none.
-        starts: How many leading rows of the first swarm came from `x0`, in `init`.
+        starts: How many leading rows of the first swarm came from `x0`.
         noisy: Whether the objective gives a point another value each time.
         space: How coordinates become the user's variables. Treat it as opaque.
     """

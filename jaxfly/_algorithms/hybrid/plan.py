@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfly._algorithms.hybrid import averaging, cloud, colony, errands
+from jaxfly._algorithms.cma_es import cloud
+from jaxfly._algorithms.hybrid import averaging, clouds, colony, errands, probe
 from jaxfly._algorithms.hybrid.memory import (
     AVERAGE,
     COLONY,
@@ -93,7 +94,7 @@ def _move_on(key: Array, memory: Memory, context: Context) -> dict[str, Any]:
         size = jnp.clip(memory.best_spread, 1e-6, 0.1)
         last = (
             jnp.int32(AVERAGE),
-            _Outline(memory.best.x, size, cloud.upright(jnp.ones_like(champion))),
+            _Outline(memory.best.x, size, clouds.upright(jnp.ones_like(champion))),
         )
         stage, outline = select(context.progress >= averaging.BEGINS, last, (stage, outline))
 
@@ -135,5 +136,9 @@ def _next_cloud(
     start = select(shares[0] < 0.25, (best, broad / 12 * jitter), (anywhere, broad / 2 * jitter))
     start = select(ended == COLONY, (champion, spread(memory.swarm, context) / 2), start)
     centre, size = select((ended == PROBE) | (stage == WIDE), (best, 0.8 * broad), start)
+    # A descent from a random point ends in a far hollow; the probe's mean is a better start.
+    first_wide = (ended == PROBE) & (stage == WIDE)
+    centre = jnp.where(first_wide & (context.starts == 0), probe.mean_in(memory.swarm), centre)
+    size = jnp.where(first_wide, 0.45 * broad, size)
     reach = jnp.where(ended == PROBE, memory.reach, 1)
-    return _Outline(centre, size * reach.max(), cloud.upright(reach / reach.max()))
+    return _Outline(centre, size * reach.max(), clouds.upright(reach / reach.max()))

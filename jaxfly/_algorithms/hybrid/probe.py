@@ -23,6 +23,10 @@ def points(swarm: Swarm, swapped: Array) -> Array:
     return select(row == n - 1, dot(weights / weights.sum(), swarm.x)[None], pairs)
 
 
+def mean_in(probed: Swarm) -> Array:
+    return probed.x[-1]
+
+
 def is_separable(before: Score, after: Score) -> Array:
     pairs = (len(before.value) - 1) // 2
     changes = (after.value - before.value)[: 2 * pairs].reshape(pairs, 2)
