@@ -4,8 +4,10 @@ from jaxfly import parts, plot, problems
 from jaxfly._algorithms import ALGORITHMS
 from jaxfly._algorithms.baselines import bbo, de, pso
 from jaxfly._algorithms.brajevic2015 import e_fa
+from jaxfly._algorithms.cma_es import cma_es
 from jaxfly._algorithms.huang2018 import cfa, nafa, safa, sfa, smfa, vssfa, wssfa
 from jaxfly._algorithms.hybrid import hybrid
+from jaxfly._algorithms.l_shade import l_shade
 from jaxfly._algorithms.sqp import sqp
 from jaxfly._algorithms.wang2014 import ifa
 from jaxfly._algorithms.wu2020 import ad_ifa, fa, lf_fa, ls_lf_fa
@@ -38,11 +40,13 @@ __all__ = [
     "as_optax",
     "bbo",
     "cfa",
+    "cma_es",
     "de",
     "e_fa",
     "fa",
     "hybrid",
     "ifa",
+    "l_shade",
     "lf_fa",
     "load_state",
     "ls_lf_fa",

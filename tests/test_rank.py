@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxfly
-from jaxfly._algorithms.hybrid import cloud
+from jaxfly._algorithms.cma_es import cloud
 from jaxfly._core import rank
 from jaxfly._core.tree import take
 

@@ -8,7 +8,7 @@ that point, so their mean is unbiased.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfly._algorithms.hybrid.cloud import Cloud
+from jaxfly._algorithms.cma_es.cloud import Cloud
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.tree import Node
 from jaxfly.parts import Context

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfly._algorithms.baselines import crossover
+from jaxfly._algorithms.l_shade import moves
+from jaxfly._algorithms.l_shade.moves import Settings
 from jaxfly._core import rank
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.tree import Node, select, take
@@ -21,13 +22,6 @@ _FEWEST_TURNS = 8
 _SINGLE_COORDINATE, _ALL_COORDINATES = 0.15, 0.05  # shares of moves, whatever the rate has learnt
 _LEARNING = 1.6
 _LENIENT = 0.6  # the share of its life after which a colony allows no violation
-
-
-class Settings(Node):
-    """How hard a move pulls, and the share of coordinates that it changes."""
-
-    pull: Array
-    rate: Array
 
 
 class Colony(Node):
@@ -71,19 +65,12 @@ def fly(
     bright = jnp.take_along_axis(entrants, winner[:, None], axis=1)[:, 0]
     a, b = random.others(pair_key, [movers], colony.size, 2)
 
-    # A Cauchy draw about the typical pull, on condition that it is positive.
-    lowest = jnp.arctan(-colony.typical.pull / 0.1)
-    pull = colony.typical.pull + 0.1 * jnp.tan(lowest + (jnp.pi / 2 - lowest) * shares[0])
     rate = colony.typical.rate + 0.4 * (shares[1] - shares[2])
     rate = jnp.where(shares[3] < _SINGLE_COORDINATE, 0, rate + (shares[3] > 1 - _ALL_COORDINATES))
-    tried = Settings(jnp.clip(pull, 0, 1), jnp.clip(rate, 0, 1))
+    tried = Settings(moves.pull_about(colony.typical.pull, shares[0]), jnp.clip(rate, 0, 1))
 
     x, bright, a, b = members.x[jax.lax.rem(jnp.stack([movers, bright, a, b]), colony.size)]
-    moved = crossover(
-        cross_key, x, x + tried.pull[:, None] * (bright - x + a - b), tried.rate[:, None]
-    )
-    wall = jnp.clip(moved, context.lower[None], context.upper[None])
-    return jnp.where(moved == wall, moved, x / 2 + wall / 2), tried
+    return moves.towards_bright(cross_key, x, bright, a, b, tried, context), tried
 
 
 def learn(
@@ -101,8 +88,7 @@ def learn(
     speed = jnp.minimum(_LEARNING * won.sum() / colony.size, 0.5)
 
     def lean(typical: Array, values: Array) -> Array:
-        lehmer_mean = jnp.sum(won * values**2) / (jnp.sum(won * values) + 1e-30)
-        return typical + speed * (lehmer_mean - typical)
+        return typical + speed * (moves.lehmer_mean(won, values) - typical)
 
     planned = colony.first_size - (colony.first_size - n) * (age / colony.lifetime) ** 0.65
     shrinks, last = ~filling & (colony.size > jnp.maximum(planned, n) + 1), colony.size - 1

@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfly._algorithms.cma_es.cloud import Cloud, Samples
 from jaxfly._algorithms.hybrid import averaging
 from jaxfly._algorithms.hybrid.averaging import Average
-from jaxfly._algorithms.hybrid.cloud import Cloud, Samples
 from jaxfly._algorithms.hybrid.colony import Colony
 from jaxfly._algorithms.sqp.state import Descent
 from jaxfly._core.rank import Swarm

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfly._algorithms.hybrid import averaging, cloud, colony, errands, grid, plan, probe
-from jaxfly._algorithms.hybrid.cloud import Cloud, Samples
+from jaxfly._algorithms.cma_es import cloud
+from jaxfly._algorithms.cma_es.cloud import Cloud, Samples
+from jaxfly._algorithms.hybrid import averaging, clouds, colony, errands, grid, plan, probe
 from jaxfly._algorithms.hybrid.memory import (
     AVERAGE,
     COLONY,
@@ -37,7 +38,7 @@ class Hybrid(Descending):
 
     def stored(self, dim: int) -> int:
         # Studies split their runs by this number, so changing it would orphan stored results.
-        matrix = dim**2 if dim <= cloud.MOST_VARIABLES_WITH_MATRIX else 0
+        matrix = dim**2 if dim <= clouds.MOST_VARIABLES_WITH_MATRIX else 0
         return (self.pop_size + sum(self._capacities(dim))) * (dim + 2) + matrix
 
     def _capacities(self, dim: int) -> tuple[int, int]:
@@ -58,7 +59,7 @@ class Hybrid(Descending):
         _, unit = descent.origin(swarm, context)
         reach = jnp.where(context.width > 0, jnp.minimum(100 * unit / context.width, 1), 0)
         stage, errand = jnp.int32(PROBE), None
-        if d <= cloud.MOST_VARIABLES_WITH_MATRIX:
+        if d <= clouds.MOST_VARIABLES_WITH_MATRIX:
             errand = errands.first(swarm, context)
             stage = jnp.where(errand.descent.is_over, stage, DESCENT)
         if context.discrete is not None and not context.noisy:
@@ -70,7 +71,7 @@ class Hybrid(Descending):
             stage=stage,
             age=zero,
             next_global=jnp.int32(WIDE),
-            cloud=cloud.around(best.x, 0, cloud.upright(reach), n, best.score),
+            cloud=cloud.around(best.x, 0, clouds.upright(reach), n, best.score),
             samples=Samples(held.x, held.score, jnp.zeros(len(held.x), jnp.int32), zero),
             colony=colony.found(len(members.x), n, context.horizon, best.score),
             members=members,
@@ -195,7 +196,7 @@ def _feed_cloud(
     full = samples.count >= shaped.quota
     learnt = when(
         full,
-        lambda old: cloud.learn(old, samples, context).replace(quota=jnp.minimum(old.quota, most)),
+        lambda old: clouds.learn(old, samples, context).replace(quota=jnp.minimum(old.quota, most)),
         shaped,
     )
     return learnt, samples.replace(count=jnp.where(full, 0, samples.count))

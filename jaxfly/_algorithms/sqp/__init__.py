@@ -1,10 +1,10 @@
 """Sequential quadratic programming from differences."""
 
-import math
 from typing import Self
 
 from jax import Array
 
+from jaxfly._algorithms.cma_es.cloud import usual_population
 from jaxfly._algorithms.sqp import descent
 from jaxfly._algorithms.sqp.state import Descent
 from jaxfly._core import checks
@@ -25,7 +25,7 @@ class Descending(Algorithm):
         return True
 
     def for_dimension(self, dim: int) -> Self:
-        return self.replace(pop_size=self.pop_size or 4 + int(3 * math.log(max(dim, 2))))
+        return self.replace(pop_size=self.pop_size or usual_population(dim))
 
 
 class Memory(Node):
