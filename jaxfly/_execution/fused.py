@@ -134,6 +134,8 @@ class FusedLoop:
                 advance_sharded, lanes.numbers, lanes.states, marks, **settings
             )
 
+        # An empty array comes back with another sharding, for which JAX would compile again.
+        states = jax.tree.map(lambda new, old: new if new.size else old, states, lanes.states)
         outline, rows = devices.fetch((states.outline, rows if recorded else None))
         outline = _put(self.held.outline, lanes.runs, outline)
         self.held = _Held(self.held.fetched, False, outline, lanes._replace(states=states))
