@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: bench test lint docs benchmarks
+.PHONY: bench test lint docs benchmarks gpu-benchmarks
 
 bench: $(VENV)/.with-plot
 	$(BIN)/jaxfly bench
@@ -23,6 +23,11 @@ benchmarks: $(VENV)/.with-peers
 	$(BIN)/python -m experiments.speed
 	$(BIN)/python -m experiments.bbob
 	$(BIN)/python -m experiments.cec2006
+	$(BIN)/python -m experiments.cec2022
+	$(BIN)/python -m experiments.ranking
+
+gpu-benchmarks: $(VENV)/.with-peers $(VENV)/.with-cuda
+	JAX_PLATFORMS=cuda,cpu $(BIN)/python -m experiments.speed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxfly needs Python 3.11 or newer: make PYTHON=python3.11")'

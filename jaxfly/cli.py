@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import inspect
 import io
+import itertools
 import os
 import sys
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ import platformdirs
 import jaxfly
 from jaxfly import studies
 from jaxfly._algorithms import RECIPES
+from jaxfly.problems import _benchmarks
 from jaxfly.problems._suites import ENTRIES
 from jaxfly.studies import _showcase
 from jaxfly.studies._formats import print_table
@@ -23,7 +25,10 @@ from jaxfly.studies._tables import Table, summary
 
 __all__ = ["main"]
 
-_SETTINGS = ("problems", "algorithms", "dims", "runs", "seed", "max_iter", "max_evals", "tolerance")
+_SETTINGS = (
+    *("problems", "algorithms", "dims", "instances", "runs", "seed"),
+    *("max_iter", "max_evals", "tolerance"),
+)
 _INTERRUPTED = 130
 
 
@@ -68,6 +73,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--problems", type=_names, metavar="ID,...", help="ids, suites, or file.py:attribute")
     add("--algorithms", type=_names, metavar="NAME,...", help="default: the four of Wu et al.")
     add("--dim", type=int, dest="dims", metavar="D", help="for problems that take any dimension")
+    add(
+        "--instances",
+        type=_names,
+        metavar="I,J-K,...",
+        help="runs take them in turn; for bbob: 1-15",
+    )
     add("--runs", type=whole_number, metavar="N", help="default: 50")
     add("--seed", type=int, metavar="N", help="default: 0")
     add("--max-iter", type=whole_number, metavar="N", help="generations per run")
@@ -108,6 +119,12 @@ def _list(options: argparse.Namespace) -> None:
         dim = f"any ({entry.usual_dim})" if entry.usual_dim else str(problem.dim)
         rows.append([name, problem.paper_id, dim, problem.sense, f"{problem.f_opt:.7g}"])
     print_table(Table("Problems", ["id", "in paper", "dim", "sense", "optimum"], rows))
+    rows = [
+        [" to ".join(dict.fromkeys([ids[0], ids[-1]])), group]
+        for group, members in itertools.groupby(_benchmarks.IDS, _benchmarks.group_of)
+        if group and (ids := list(members))
+    ]
+    print_table(Table('Suites; CEC\'s need pip install ".[cec]"', ["ids", "group"], rows))
 
 
 def _bench(options: argparse.Namespace) -> None:

@@ -277,7 +277,10 @@ def test_the_command_line_lists_and_names_mistakes(capsys, monkeypatch):
     monkeypatch.setattr(cli, "_set_up_jax", lambda options: None)
     assert cli.main(["list"]) == 0
     listed = capsys.readouterr().out
-    assert all(name in listed for name in [*jaxfly.ALGORITHMS, *jaxfly.problems.ids()])
+    assert all(
+        name in listed
+        for name in [*jaxfly.ALGORITHMS, *jaxfly.problems.ids("wang2014"), "bbob/f24"]
+    )
     for arguments, message in [
         ("bench --algorithms adifa", "Did you mean 'ad-ifa'"),
         ("bench --problems wu2020/booth --dim 3", "cannot have 3 variables"),

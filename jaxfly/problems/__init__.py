@@ -1,4 +1,4 @@
-"""The test problems of the four papers, and the constrained suite of CEC 2006.
+"""The test problems of the four papers, and the suites BBOB and CEC 2006, 2017 and 2022.
 
 >>> problem = jaxfly.problems.get("wu2020/ackley", dim=4)
 >>> problem
@@ -11,30 +11,35 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxfly._core import checks
-from jaxfly.problems import _functions
+from jaxfly.problems import _benchmarks, _functions
 from jaxfly.problems._problem import Problem
-from jaxfly.problems._suites import ENTRIES, SUITES
+from jaxfly.problems._suites import ENTRIES, IDS, SUITES
 
 __all__ = ["Problem", "get", "ids"]
 
 
 def ids(suite: str | None = None) -> list[str]:
-    """The ids of all problems, or of one suite such as `"wu2020"`."""
+    """The ids of one suite such as `"wu2020"`, or of all problems whose data is installed."""
     if suite is None:
-        return list(ENTRIES)
+        return [*ENTRIES, *filter(_benchmarks.is_installed, _benchmarks.IDS)]
     prefix = checks.known_name("suite", suite, SUITES) + "/"
-    return [name for name in ENTRIES if name.startswith(prefix)]
+    return [name for name in IDS if name.startswith(prefix)]
 
 
-def get(id: str, dim: int | None = None, *, instance: int = 0) -> Problem:
+def get(id: str, dim: int | None = None, *, instance: int | None = None) -> Problem:
     """A built-in problem.
 
     Args:
         id: One of `ids()`, in any letter case.
-        dim: The number of variables, where the function takes any. The default is its paper's.
-        instance: The seed of Fletcher-Powell's random coefficients. Other problems have none.
+        dim: The number of variables, where the function takes any. The default is its paper's,
+            and 10 for BBOB, CEC 2017 and CEC 2022.
+        instance: COCO's instance of a BBOB function, by default 1; or the seed of
+            Fletcher-Powell's coefficients, by default 0. Other problems have none.
     """
-    name = checks.known_name("problem", id, ENTRIES)
+    name = checks.known_name("problem", id, IDS)
+    if name in _benchmarks.IDS:
+        dim = _benchmarks.USUAL_DIM if dim is None else checks.count("dim", dim)
+        return _benchmarks.problem(name, dim, 1 if instance is None else instance)
     entry = ENTRIES[name]
     usual = entry.usual_dim or len(entry.bounds)
     dim = usual if dim is None else checks.count("dim", dim, entry.least_dim)
@@ -44,7 +49,7 @@ def get(id: str, dim: int | None = None, *, instance: int = 0) -> Problem:
     fun = entry.fun
     if fun is _functions.fletcher_powell:
         # RandomState's stream is frozen, so an instance is the same in every NumPy release.
-        draws = np.random.RandomState(checks.count("instance", instance, 0))
+        draws = np.random.RandomState(checks.count("instance", instance or 0, 0))
         a, b = draws.uniform(-100, 100, (2, dim, dim))
         fun = Partial(fun, a, b, draws.uniform(-np.pi, np.pi, dim))
     return Problem(

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 
 from jaxfly._core.variables import Choice, Integer, Real
+from jaxfly.problems import _benchmarks
 from jaxfly.problems import _cec2006 as cec
 from jaxfly.problems import _designs as design
 from jaxfly.problems import _functions as f
@@ -266,4 +267,5 @@ ENTRIES = {
     }.items()
     for name, entry in entries.items()
 }
-SUITES = tuple(dict.fromkeys(name.partition("/")[0] for name in ENTRIES))
+IDS = [*ENTRIES, *_benchmarks.IDS]
+SUITES = tuple(dict.fromkeys(name.partition("/")[0] for name in IDS))

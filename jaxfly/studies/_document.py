@@ -36,7 +36,7 @@ class Place:
             yield
         except StudyError:
             raise
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, ModuleNotFoundError) as error:
             raise StudyError(f"{self._find(words)}: {error}") from error
 
     def _find(self, words: tuple[object, ...]) -> str:

@@ -6,12 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+from jax.tree_util import Partial
+
 from jaxfly import problems
 from jaxfly._algorithms import RECIPES
 from jaxfly._core import checks
+from jaxfly._execution.objective import EachRun
 from jaxfly.parts import Algorithm
-from jaxfly.problems import Problem
-from jaxfly.problems._suites import ENTRIES, SUITES
+from jaxfly.problems import Problem, _benchmarks
+from jaxfly.problems._suites import ENTRIES, IDS, SUITES
 from jaxfly.studies import _plugins
 from jaxfly.studies._document import Place
 
@@ -22,15 +26,37 @@ class NamedAlgorithm(NamedTuple):
     origin: dict[str, Any]
 
 
+def _built_in(
+    id: str, dim: int | None, instances: list[int] | None
+) -> tuple[Problem, dict[str, Any]]:
+    if id in _benchmarks.IDS:
+        chosen = instances or _benchmarks.USUAL_INSTANCES
+        problem = _benchmarks.for_study(id, dim or _benchmarks.USUAL_DIM, chosen)
+        return problem, {"instances": chosen} if id.startswith("bbob") else {}
+    problem = problems.get(id, dim)
+    if not instances or not isinstance(problem.fun, Partial):
+        return problem, {}
+    each: Any = (problems.get(id, dim, instance=instance).fun for instance in instances)
+    rows = (EachRun(np.stack(data)) for data in zip(*(fun.args for fun in each), strict=True))
+    return dataclasses.replace(problem, fun=Partial(problem.fun.func, *rows)), {
+        "instances": instances
+    }
+
+
 def problems_named(
-    name: str, dims: list[int] | None, folder: Path
+    name: str, dims: list[int] | None, instances: list[int] | None, folder: Path
 ) -> Iterator[tuple[Problem, dict[str, Any]]]:
     """The problems that `name` stands for. One whose size is fixed keeps it, whatever `dims`."""
     if not _plugins.is_reference(name):
-        known = checks.known_name("problem", name, [*ENTRIES, *SUITES])
-        for id in problems.ids(known) if known in SUITES else [known]:
-            sizes = dims if dims and ENTRIES[id].usual_dim else [None]
-            yield from ((problems.get(id, dim), {}) for dim in sizes)
+        known = checks.known_name("problem", name, [*IDS, *SUITES])
+        ids = problems.ids(known) if known in SUITES else [known]
+        for id in ids:
+            sizes: list[Any] = (
+                dims if dims and (id not in ENTRIES or ENTRIES[id].usual_dim) else [None]
+            )
+            if dims and id not in ENTRIES and id != ids[0]:  # a suite may lack some at some sizes
+                sizes = [dim for dim in dims if _benchmarks.has_dimension(id, dim)]
+            yield from (_built_in(id, dim, instances) for dim in sizes)
         return
 
     found, digest = _plugins.resolve(name, folder)

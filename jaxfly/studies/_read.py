@@ -1,6 +1,7 @@
 """Reading a study's settings, and checking all of them before anything runs."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,9 +26,33 @@ def _text(name: str, value: Any) -> str:
     return value
 
 
+def _instances(name: str, value: Any) -> list[int]:
+    """Numbers, and ranges such as "1-15"."""
+    found: list[int] = []
+    for item in _list(name, list(value) if isinstance(value, range) else value):
+        spelt = (
+            re.fullmatch(r"\s*(\d+)\s*(?:[-\N{EN DASH}]\s*(\d+)\s*)?", item)
+            if isinstance(item, str)
+            else None
+        )
+        ends = (int(spelt[1]), int(spelt[2] or spelt[1])) if spelt else (item, item)
+        first, last = (
+            checks.count('an instance, or an end of a range such as "1-15",', end, 0, 10**5)
+            for end in ends
+        )
+        found += range(first, last + 1)
+        if last < first or len(found) > _MOST_INSTANCES:
+            raise ValueError(
+                f"{name} takes rising ranges, and at most {_MOST_INSTANCES} in all; got {item!r}."
+            )
+    return found
+
+
+_MOST_INSTANCES = 1000
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "problems": lambda name, value: [_text("a problem", item) for item in _list(name, value)],
     "dims": lambda name, value: [checks.count(name, item, 1, 10**7) for item in _list(name, value)],
+    "instances": _instances,
     "algorithms": _list,
     "runs": functools.partial(checks.count, maximum=MOST_RUNS),
     "seed": functools.partial(checks.count, minimum=0, maximum=2**63 - 1),
@@ -142,7 +167,7 @@ def _cells(settings: _Settings, place: Place) -> Iterator[Cell]:
             cell = Cell(problem, label, algorithm, origin | recipe, *shared)
             with budget.blame("max_evals"):
                 cell.check(trace=False)
-            if origin or "recipe_source" in recipe:
+            if "problem_source" in origin or "recipe_source" in recipe:
                 with settings["problems"].place.blame("problems", problem.id):
                     cell.check(trace=True)
             yield cell
@@ -151,10 +176,11 @@ def _cells(settings: _Settings, place: Place) -> Iterator[Cell]:
 def _problems(settings: _Settings) -> list[tuple[Problem, dict[str, Any]]]:
     names, place, folder = settings["problems"]
     dims = settings["dims"].value if "dims" in settings else None
+    instances = settings["instances"].value if "instances" in settings else None
     found, sizes = [], set()
     for name in names:
         with place.blame("problems", name):
-            for problem, origin in problems_named(name, dims, folder):
+            for problem, origin in problems_named(name, dims, instances, folder):
                 found.append((problem, origin))
                 sizes.add(problem.dim)
     if dims and settings["dims"].place in (place, Place("options")) and not sizes & set(dims):
@@ -163,6 +189,10 @@ def _problems(settings: _Settings) -> list[tuple[Problem, dict[str, Any]]]:
                 f"{', '.join(names)} cannot have {dims[0]} variables, only {min(sizes)}. "
                 "Leave the dimension out."
             )
+    is_here = instances and settings["instances"].place in (place, Place("options"))
+    if is_here and not any("instances" in origin for _, origin in found):
+        with settings["instances"].place.blame("instances"):
+            raise ValueError(f"{', '.join(names)} has no instances. Leave them out.")
     return found
 
 

@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from jaxfly.problems._benchmarks import group_of
 from jaxfly.studies._results import CellResults
+
+LEVEL = 0.05
 
 
 class Comparison(NamedTuple):
@@ -32,7 +35,8 @@ def places(cells: Sequence[CellResults]) -> list[np.ndarray]:
     for cell in cells:
         hit = cell.success & one_target
         failed = ~(cell.sign * cell.fun < np.inf) | np.isnan(cell.maxcv)
-        value = np.where(hit, cell.nfev, cell.sign * cell.fun)
+        answers = cell.sign * cell.fun if group_of(cell.problem) is None else errors(cell)
+        value = np.where(hit, cell.nfev, answers)
         keys.append(
             np.stack(
                 [failed, np.where(failed, 0, cell.maxcv), ~hit, np.where(failed, 0, value)], axis=1
@@ -54,8 +58,35 @@ def compare(cells: Sequence[CellResults]) -> Comparison:
     return Comparison([float(sample.mean()) for sample in samples], p_values)
 
 
-def friedman(mean_places: np.ndarray) -> tuple[np.ndarray, float | None]:
-    """From a row per problem: each algorithm's mean rank, and Friedman's p-value if it has one."""
-    ranks = stats.rankdata(mean_places, axis=1)
+def friedman(problems: Sequence[Sequence[CellResults]]) -> tuple[np.ndarray, float | None]:
+    """Each algorithm's mean rank over the problems, and Friedman's p-value if it has one."""
+    ranks = stats.rankdata([[runs.mean() for runs in places(cells)] for cells in problems], axis=1)
     testable = len(ranks) > 1 and ranks.shape[1] > 2 and np.ptp(ranks) > 0
     return ranks.mean(axis=0), float(stats.friedmanchisquare(*ranks.T).pvalue) if testable else None
+
+
+def critical_difference(algorithms: int, problems: int) -> float:
+    """Nemenyi's: the gap between mean ranks that is significant."""
+    q = stats.studentized_range.ppf(1 - LEVEL, algorithms, np.inf) / np.sqrt(2)
+    return float(q * np.sqrt(algorithms * (algorithms + 1) / (6 * problems)))
+
+
+def cliques(ranks: np.ndarray, difference: float) -> list[tuple[float, float]]:
+    """The ends of the longest runs of ascending `ranks` that lie within `difference`."""
+    lasts = np.searchsorted(ranks, ranks + difference, side="right") - 1
+    ends = zip(*np.unique(lasts, return_index=True), strict=True)
+    return [(float(ranks[first]), float(ranks[last])) for last, first in ends if last > first]
+
+
+def outcome(first: CellResults, rival: CellResults) -> int:
+    """1 if `first` wins by a rank-sum test of the two alone, -1 if it loses, and else 0."""
+    (ours, theirs), p_values = compare([first, rival])
+    return 0 if p_values[0, 1] >= LEVEL else 1 if ours < theirs else -1
+
+
+def errors(cell: CellResults) -> np.ndarray:
+    """Distances from a known optimum, or else values. The competitions count 1e-8 as 0."""
+    if cell.settings["f_opt"] is None:
+        return cell.fun.astype(float)
+    error = cell.sign * (cell.fun.astype(float) - cell.settings["f_opt"])
+    return np.where((error < 1e-8) & (group_of(cell.problem) is not None), 0, error)

@@ -14,7 +14,9 @@ METHOD = (
     "Best, mean, worst and std cover the feasible runs. Runs are ranked by evaluations to the "
     "target, and otherwise by violation and then value. p compares each algorithm with the "
     "first-ranked one: a two-sided Mann-Whitney test, with Holm's correction over all pairs on "
-    "that problem."
+    "that problem. Wins and losses use that test on the pair alone, at 0.05. An error is the "
+    "distance from the optimum if that is known, and otherwise the value; on BBOB, CEC 2017 and "
+    "CEC 2022, one below 1e-8 counts as 0."
 )
 _ABSENT = "-"
 
@@ -57,22 +59,53 @@ def tested_summary(cells: Sequence[CellResults]) -> Table:
     return summary(cells).with_column("p", entries)
 
 
-def ranking(results: Results) -> Table | None:
-    """Friedman ranks over the problems on which every algorithm ran."""
+def complete(results: Results) -> list[list[CellResults]]:
+    """The problems on which every algorithm ran, each with its cells in one order."""
     labels = list(dict.fromkeys(cell.algorithm for cell in results.cells))
-    complete = [
+    return [
         sorted(cells, key=lambda cell: labels.index(cell.algorithm))
         for cells in results.by_problem().values()
         if len(cells) == len(labels)
     ]
-    if len(labels) < 2 or len(complete) < 2:
+
+
+def ranking(results: Results) -> Table | None:
+    problems = complete(results)
+    if len(problems) < 2 or len(problems[0]) < 2:
         return None
-    places = [[sample.mean() for sample in _statistics.places(cells)] for cells in complete]
-    ranks, p_value = _statistics.friedman(np.array(places))
-    title = f"Friedman ranks over {len(complete)} problems"
-    rows = [[labels[i], f"{ranks[i]:.2f}"] for i in np.argsort(ranks, kind="stable")]
+    ranks, p_value = _statistics.friedman(problems)
+    title = f"Friedman ranks over {len(problems)} problems"
+    rows = [[problems[0][i].algorithm, f"{ranks[i]:.2f}"] for i in np.argsort(ranks, kind="stable")]
     test = "" if p_value is None else f", p = {p_value:.2g}"
     return Table(title + test, ["algorithm", "mean rank"], rows)
+
+
+def wins_and_losses(results: Results) -> Table | None:
+    """The table that journals ask for, seen from the study's first algorithm."""
+    problems = complete(results)
+    if len(problems) < 2 or len(problems[0]) < 2:
+        return None
+    outcomes = np.array(
+        [[_statistics.outcome(first, rival) for rival in rest] for first, *rest in problems]
+    )
+    rows = []
+    for cells, signs in zip(problems, outcomes, strict=True):
+        marks = ["", *(" " + "-=+"[sign + 1] for sign in signs)]
+        entries = (
+            _mean_and_deviation(cell) + mark for cell, mark in zip(cells, marks, strict=True)
+        )
+        rows.append([f"{cells[0].problem}, d = {cells[0].dim}", *entries])
+    totals = ("/".join(str(np.sum(column == sign)) for sign in (1, 0, -1)) for column in outcomes.T)
+    labels = [cell.algorithm for cell in problems[0]]
+    title = f"Mean error (deviation), and where {labels[0]} wins (+), ties (=) or loses (-)"
+    return Table(title, ["problem", *labels], [*rows, ["wins/ties/losses", "", *totals]])
+
+
+def _mean_and_deviation(cell: CellResults) -> str:
+    errors = _statistics.errors(cell)[cell.feasible]
+    if not len(errors):
+        return _ABSENT
+    return f"{errors.mean():.2e} ({errors.std(ddof=len(errors) > 1):.1e})"
 
 
 def _row(cell: CellResults) -> list[str]:
