@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, special, stats
 
 from jaxfly import parts
-from jaxfly.parts import random
+from jaxfly.parts import noise, random
 from tests import reference
 
 KEY, MANY = jax.random.key(3), 200_000
@@ -29,6 +29,15 @@ def test_levy_draws_follow_mantegnas_formula_into_the_tails():
     tails = [np.abs(draws[np.abs(draws) > 10]) for draws in (found, expected)]
     assert stats.ks_2samp(*tails).pvalue > 0.001
     assert stats.binomtest(len(tails[0]), sum(map(len, tails))).pvalue > 0.001
+
+
+@pytest.mark.parametrize("size", [1e-2, 0.3, 1, 5, 1e2, 1e5])
+def test_levys_quantile_inverts_its_integral(size):
+    def beyond(u):  # the chance that |v| is small enough, given u
+        return 2 * stats.norm.pdf(u) * special.erf((0.6965745 * u / size) ** 1.5 / np.sqrt(2))
+
+    share = integrate.quad(beyond, 0, 9, points=[min(5 * size, 1)], epsabs=0)[0]
+    assert noise.levy_quantile(jnp.float32(share)) == pytest.approx(size, rel=2e-5)
 
 
 @pytest.mark.parametrize(

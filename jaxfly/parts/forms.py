@@ -33,18 +33,30 @@ def by_matrix(swarm: Swarm, draws: Draws) -> Array:
     before it, which is why one kick per firefly is enough.
     """
     n, dtype = len(swarm.x), swarm.x.dtype
-    attracts = jnp.arange(n, dtype=jnp.int32)[None, :] < rank.outshone_by(swarm.score)[:, None]
-    c = jnp.where(attracts, draws.factor[..., 0], 0)
-    later = lax.cumprod(jnp.pad(1 - c[:, 1:], ((0, 0), (0, 1)), constant_values=1), 1, reverse=True)
-    weight = c * later
-    own_weight = (1 - c[:, :1]) * later[:, :1]
-    kick_weight = jnp.sum(jnp.where(draws.noisy[..., 0], weight, 0), axis=1, keepdims=True)
+    # A row for each attractor and a column for each firefly.
+    attracts = jnp.arange(n, dtype=jnp.int32)[:, None] < rank.outshone_by(swarm.score)[None, :]
+    c = jnp.where(attracts, draws.factor[..., 0].T, 0)
+    own_weight, weight = lax.platform_dependent(c, cpu=_weights_in_turn, default=_weights_at_once)
+    kick_weight = jnp.sum(jnp.where(draws.noisy[..., 0].T, weight, 0), axis=0)[:, None]
 
     # Offsets from the brightest keep their precision as the swarm closes in.
     order = rank.order(swarm.score)
     origin = swarm.x[order[:1]]
-    pulled = jnp.matmul(weight.astype(dtype), swarm.x[order] - origin, precision="highest")
-    return origin + (own_weight * (swarm.x - origin) + pulled + kick_weight * draws.kick)
+    pulled = jnp.matmul(weight.T.astype(dtype), swarm.x[order] - origin, precision="highest")
+    return origin + (own_weight[:, None] * (swarm.x - origin) + pulled + kick_weight * draws.kick)
+
+
+def _weights_at_once(c: Array) -> tuple[Array, Array]:
+    """What is left of a firefly's own position, and of each attractor's, after all later moves."""
+    left = lax.cumprod(jnp.pad(1 - c, ((0, 1), (0, 0)), constant_values=1), 0, reverse=True)
+    return left[0], c * left[1:]
+
+
+def _weights_in_turn(c: Array) -> tuple[Array, Array]:
+    """The same, in a form that a CPU vectorises."""
+    return lax.scan(
+        lambda left, c: (left * (1 - c), left * c), jnp.ones_like(c[0]), c, reverse=True
+    )
 
 
 def by_gather(swarm: Swarm, kick: Array) -> Array:

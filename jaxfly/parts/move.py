@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfly._core.tree import Node, static
 from jaxfly.parts import random
@@ -78,8 +78,7 @@ class Move(Node):
         """Draws for an array of moves whose first axis is the firefly: one kick per firefly."""
         kick_key, mode_key, turn_key = random.split(key, 3)
         scale = self.alpha * width[None] if self.box_scaled else self.alpha
-        # Drawn as one long float32 vector and kept apart from what follows, it vectorises best.
-        noise = lax.optimization_barrier(self.noise(kick_key, (moves[0] * len(width),)))
+        noise = random.kept(self.noise(kick_key, (moves[0] * len(width),)))
         kick = scale * noise.reshape(moves[0], len(width)).astype(width.dtype)
         if self.spiral is None:
             return Draws(jnp.ones((*moves, 1), jnp.float32), jnp.ones((*moves, 1), bool), kick)
@@ -90,8 +89,11 @@ class Move(Node):
         turn = 2 * turn - 1
         cosine = random.quarter_sine(jnp.abs(4 * jnp.abs(turn) - 2) - 1)  # cos(2*pi*turn)
         chance, b = (_like(turn, number) for number in (self.spiral.chance, self.spiral.b))
-        noisy = mode > chance
-        return Draws(jnp.where(noisy, 1, jnp.exp(b * turn) * cosine), noisy, kick)
+        if self.spiral.per_coordinate:
+            noisy = mode > chance
+            return Draws(jnp.where(noisy, 1, jnp.exp(b * turn) * cosine), noisy, kick)
+        marked = random.kept(jnp.where(mode > chance, jnp.inf, jnp.exp(b * turn) * cosine))
+        return Draws(jnp.where(marked == jnp.inf, 1, marked), marked == jnp.inf, kick)
 
     def apply(self, x: Array, target: Array, draws: Draws) -> Array:
         """Move each row of `x` towards its row of `target`."""

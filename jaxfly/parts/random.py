@@ -50,14 +50,33 @@ def split(key: Array, count: int = 2) -> Array:
     return fold_in(key, jnp.arange(count))
 
 
+def word_pair(key: Array, shape: Shape) -> tuple[Array, Array]:
+    """Two arrays of random 32-bit words."""
+    counter = lax.iota(jnp.uint32, math.prod(shape))
+    first, second = _threefry(key, jnp.zeros_like(counter), counter)
+    return first.reshape(shape), second.reshape(shape)
+
+
 def uniform_pair(key: Array, shape: Shape) -> tuple[Array, Array]:
     """Two independent uniform arrays for the price of one, strictly inside (0, 1)."""
-    counter = lax.iota(jnp.uint32, math.prod(shape))
     first, second = (
         ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
-        for word in _threefry(key, jnp.zeros_like(counter), counter)
+        for word in word_pair(key, shape)
     )
-    return first.reshape(shape), second.reshape(shape)
+    return first, second
+
+
+def kept(draws: Array) -> Array:
+    """The same, but computed once and on their own, which vectorises best.
+
+    Left alone, XLA hashes again inside every kernel that uses a draw. On a CPU it fuses through
+    a barrier, but not through a branch.
+    """
+
+    def through_branch(draws: Array) -> Array:
+        return lax.cond(lax.optimization_barrier(True), lambda x: x, jnp.zeros_like, draws)
+
+    return lax.platform_dependent(draws, cpu=through_branch, default=lambda x: x)
 
 
 def uniform(key: Array, shape: Shape) -> Array:
@@ -90,7 +109,7 @@ def others(key: Array, taken: list[Array], size: ArrayLike, count: int) -> list[
     """`count` arrays of indices below `size` that differ from each other and from `taken`."""
     ascending: list[Array] = []
     drawn = list(taken)
-    for share in uniform(key, (count, *taken[0].shape)):
+    for share in kept(uniform(key, (count, *taken[0].shape))):
         for index in drawn[len(ascending) :]:
             for place, held in enumerate(ascending):
                 ascending[place], index = jnp.minimum(held, index), jnp.maximum(held, index)
@@ -99,7 +118,7 @@ def others(key: Array, taken: list[Array], size: ArrayLike, count: int) -> list[
         for held in ascending:
             pick += pick >= held
         drawn.append(pick)
-    return lax.optimization_barrier(drawn[len(taken) :])
+    return drawn[len(taken) :]
 
 
 def quarter_sine(x: Array) -> Array:
