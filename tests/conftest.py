@@ -40,6 +40,14 @@ def _free_compiled_programs():
 
 
 @pytest.fixture
+def optimised():
+    """For a test that runs for longer than it compiles."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
 def fused(monkeypatch):
     """Sends even small jobs to the fused loop."""
     monkeypatch.setattr(choice, "_MOST_RUNS", 0)

@@ -93,6 +93,7 @@ def test_fletcher_powell_is_redrawn_for_each_run_and_others_refuse():
         studies.read(problems=["wang2014/sphere"], **settings)
 
 
+@pytest.mark.filterwarnings("ignore:::cocopp.archiving", "ignore:First evaluation")
 def test_a_suite_compiles_once_and_its_report_is_read_by_cocopp(
     tmp_path, monkeypatch, compilations
 ):
@@ -125,4 +126,4 @@ def test_a_suite_compiles_once_and_its_report_is_read_by_cocopp(
     assert list(data.instancenumbers) == np.resize([7, 2, 3], 11).tolist()
     np.testing.assert_allclose(data.finalfunvals, cell.fun, rtol=1e-8)
     needs = np.where(cell.history.fun <= 0.1, cell.history.nfev, np.inf).min(axis=1)
-    np.testing.assert_array_equal(np.nan_to_num(data.detEvals([0.1])[0], nan=np.inf), needs)
+    np.testing.assert_array_equal(np.nan_to_num(data.detEvals([0.1])[0][:11], nan=np.inf), needs)

@@ -38,7 +38,9 @@ def users_defaults():
 @pytest.mark.parametrize(
     "page", [p for p in pages.pages() if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run(page, tmp_path, monkeypatch, request):
+    if page.name == "pipelines.md":
+        request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": __name__}
     for _, file_name, code in BLOCK.findall(page.read_text("utf-8")):

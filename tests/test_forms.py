@@ -70,6 +70,7 @@ def test_the_matrix_form_keeps_its_precision_far_from_the_origin():
 
 
 @pytest.mark.parametrize("name", ["fa", "lf-fa", "ls-lf-fa", "ad-ifa"])
+@pytest.mark.usefixtures("optimised")
 def test_whole_runs_match_the_loop_in_distribution(name):
     rng = np.random.default_rng(0)
     expected = [reference.run(name, lambda x: x @ x, 2.0, 6, 3, 30, rng) for _ in range(400)]

@@ -62,6 +62,7 @@ def test_a_nearly_perfect_x0_is_polished():
     assert result.fun.max() < 1e-20
 
 
+@pytest.mark.usefixtures("optimised")
 def test_it_solves_a_constrained_mixed_design():
     problem = jaxfly.problems.get("brajevic2015/helical_spring")
     result = problem.solve(runs=50, max_evals=50_000)
@@ -69,6 +70,7 @@ def test_it_solves_a_constrained_mixed_design():
     assert np.sum(np.abs(result.fun / problem.f_opt - 1) < 1e-4) >= 45
 
 
+@pytest.mark.usefixtures("optimised")
 def test_it_copes_with_100_000_variables():
     d = 100_000
     box = jaxfly.Box(np.float32(-1) * np.ones(d, np.float32), np.float32(1))

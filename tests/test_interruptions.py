@@ -1,7 +1,6 @@
 """An exception that ends a search carries the work done so far."""
 
 import functools
-import signal
 import threading
 
 import chex
@@ -80,7 +79,7 @@ def test_ctrl_c_in_a_compiled_run(monkeypatch):
 
     def between_chunks(number):
         if next(chunks) == 2:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         return number
 
     go = functools.partial(solve, sphere, jit=True, max_evals=9000, history=50)

@@ -6,6 +6,8 @@ import pytest
 import jaxfly
 from tests.helpers import small
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 def assert_within_sampling_error(sample, published):
     """The paper's mean has 50 runs' noise too, taken to have our spread."""

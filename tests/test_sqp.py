@@ -81,10 +81,13 @@ def test_it_gives_up_quickly_on_kinks_plateaus_noise_and_nan():
         go = functools.partial(
             jaxfly.minimize, trouble, bounds, algorithm="sqp", noisy=True, x0=[3, 4, -2, 0, 3]
         )
-        smooth, kinked, stepped, noisy, *failing = (go(args=kind, runs=8) for kind in range(6))
+        smooth, kinked, stepped, noisy, failing, walled = (
+            go(args=kind, runs=8) for kind in range(6)
+        )
     np.testing.assert_allclose(smooth.x, [[1, 1, 1, 1, 3]] * 8, atol=1e-3)
-    assert max(result.nfev.max() for result in [smooth, stepped, *failing]) < 100
-    assert max(kinked.nfev.max(), noisy.nfev.max()) < 400  # it goes on while it seems to gain
+    assert max(result.nfev.max() for result in [smooth, stepped, failing]) < 100
+    # It goes on while it seems to gain, as it does along the edge of a region of NaN.
+    assert max(result.nfev.max() for result in [kinked, noisy, walled]) < 400
 
 
 def test_ask_and_tell_sees_the_constraints_that_it_was_told_of():

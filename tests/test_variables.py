@@ -104,7 +104,7 @@ def test_every_algorithm_sees_a_finite_box(name):
     optimizer = jaxfly.Optimizer(small(name), bounds, x0={"a": 0, "b": 1, "n": 3, "c": None})
     space = optimizer._search.space
     assert np.isfinite([space.lower, space.upper]).all()
-    assert jax.eval_shape(optimizer.init).batch.x.shape == (8, 5)
+    assert jax.eval_shape(optimizer.init).batch.x.shape == (8, 6)
 
 
 def test_an_optimum_beyond_an_open_sides_reach_is_warned_of():

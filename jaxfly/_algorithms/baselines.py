@@ -124,7 +124,7 @@ class Biogeography(_SwarmOnly):
         migrant = jnp.take_along_axis(memory.x[rank.order(memory.score)], source, axis=0)
 
         x = jnp.where(migration * (n - 1) < rank.ranks(memory.score)[:, None], migrant, memory.x)
-        fresh = random.in_box(fresh_key, context.lower, context.upper, n)
+        fresh = random.in_box(fresh_key, context.lower, context.upper, n, context.discrete)
         return Proposal.whole(jnp.where(mutation < self.mutation_rate, fresh, x))
 
     def update(

@@ -211,7 +211,7 @@ def _is_narrow(saved: SavedState | None) -> bool:
 
 
 def _is_unstarted(saved: SavedState) -> bool:
-    return "nfev" in saved and not is_traced(saved) and not np.any(saved["nfev"])
+    return "nfev" in saved and not is_traced(saved) and not np.asarray(saved["nfev"]).any()
 
 
 def _check_fit_for(

@@ -7,6 +7,7 @@ neither does new data in the arrays that it closes over.
 
 import hashlib
 import uuid
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from jaxfly._search.search import Search
 
 Evaluate = Callable[[PyTree, Array | None], Outputs]  # a batch's points and keys
 _NOT_WORTH_ASKING = 2**24  # bytes; XLA must compile a program to tell what it needs
+_texts: weakref.WeakKeyDictionary[Any, str | None] = weakref.WeakKeyDictionary()
 
 
 class Code:
@@ -103,7 +105,7 @@ def _trace(objective: Objective, search: Search) -> Traced:
         return jax.tree.unflatten(structure, leaves).in_jax(points, keys)
 
     closed, returns = jax.make_jaxpr(evaluate, return_shape=True)(leaves, *batch)
-    text = _lowered_text(closed.jaxpr)
+    text = _text_of(closed.jaxpr)
     code, inputs = Code(closed.jaxpr, text or uuid.uuid4().hex, returns), [*closed.consts, *given]
     owners = objective.owners if code.holds_data else []
     needs = min(code.most_bytes, _NOT_WORTH_ASKING)
@@ -123,6 +125,17 @@ def _one_batch(inputs: list[Any], points: PyTree, keys: Array | None, code: Code
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
     like, sharding = jax.typeof(array), devices.spread_of(array)
     return jax.ShapeDtypeStruct(like.shape, like.dtype, weak_type=like.weak_type, sharding=sharding)
+
+
+def _text_of(jaxpr: core.Jaxpr) -> str | None:
+    """JAX traces a jitted function once, so if that is all there is, it is lowered once too."""
+    only = jaxpr.eqns[0] if len(jaxpr.eqns) == 1 and jaxpr.eqns[0].primitive.name == "jit" else None
+    ends = ([*jaxpr.constvars, *jaxpr.invars], list(jaxpr.outvars))
+    if only is None or (list(only.invars), list(only.outvars)) != ends:
+        return _lowered_text(jaxpr)
+    if only.params["jaxpr"] not in _texts:
+        _texts[only.params["jaxpr"]] = _lowered_text(jaxpr)
+    return _texts[only.params["jaxpr"]]
 
 
 def _lowered_text(jaxpr: core.Jaxpr) -> str | None:

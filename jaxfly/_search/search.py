@@ -50,7 +50,9 @@ class Search(Node):
     def first_swarm(self, key: Array, x0: Array | None) -> Proposal:
         """Depends on the algorithm only through its size, so that comparisons start level."""
         space, n = self.space, self.algorithm.pop_size
-        x = random.in_box(self._key(key, 0, 0, _PROPOSE), space.lower, space.upper, n)
+        x = random.in_box(
+            self._key(key, 0, 0, _PROPOSE), space.lower, space.upper, n, space.discrete
+        )
         x = jax.vmap(space.scatter)(x)
         return Proposal.whole(self._place(x if x0 is None else x.at[: len(x0)].set(x0)))
 

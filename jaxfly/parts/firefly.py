@@ -51,7 +51,9 @@ class Firefly(Algorithm):
         all_but_one = jnp.arange(self.pop_size) > 0
 
         def scatter(x: Array) -> Array:
-            fresh = random.in_box(scatter_key, context.lower, context.upper, self.pop_size)
+            fresh = random.in_box(
+                scatter_key, context.lower, context.upper, self.pop_size, context.discrete
+            )
             return select(all_but_one, fresh, x)
 
         return Proposal(

@@ -90,14 +90,16 @@ def normal(key: Array, shape: Shape) -> Array:
     return jnp.sqrt(-2 * jnp.log(radius)) * quarter_sine(2 * angle - 1)
 
 
-def in_box(key: Array, lower: Array, upper: Array, count: int) -> Array:
-    """`count` uniform points of a box."""
+def in_box(
+    key: Array, lower: Array, upper: Array, count: int, discrete: Array | None = None
+) -> Array:
+    """`count` uniform points of a box, some of whose coordinates may be `discrete`."""
     width, (coarse, fine) = (upper - lower)[None], uniform_pair(key, (count, len(lower)))
     x = lower[None] + width * coarse
-    if x.dtype == jnp.float32:
+    if discrete is None or x.dtype == jnp.float32:
         return x
     # One draw has 23 bits, too few to reach every whole number of a wide range.
-    return jnp.where(width > 2**16, x + width * (fine - 0.5) * 2.0**-23, x)
+    return jnp.where(discrete[None] & (width > 2**16), x + width * (fine - 0.5) * 2.0**-23, x)
 
 
 def below(share: Array, limit: ArrayLike) -> Array:

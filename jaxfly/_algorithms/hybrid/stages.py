@@ -91,7 +91,7 @@ class Hybrid(Descending):
 
         def fly(_: tuple[Array, colony.Settings]) -> tuple[Array, colony.Settings]:
             x, tried = colony.fly(fly_key, memory.colony, memory.members, n, context)
-            fresh = random.in_box(normal_key, context.lower, context.upper, n)
+            fresh = random.in_box(normal_key, context.lower, context.upper, n, context.discrete)
             return select(colony.is_filling(memory.colony, memory.age + 1, n), fresh, x), tried
 
         x, z = when(_has_cloud(stage) | (stage == PROBE), draw, (like, like))
