@@ -9,12 +9,11 @@ from typing import Any, Concatenate, ParamSpec
 import jax
 import numpy as np
 
-from jaxfly._api import run
+from jaxfly._api import arguments, run
 from jaxfly._api.handover import Handover
 from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import labelled_space
-from jaxfly._core.labels import Labels
 from jaxfly._core.tree import PyTree, constant, is_traced, take
 from jaxfly._execution import choice, devices
 from jaxfly._execution.fused import FusedLoop
@@ -134,12 +133,10 @@ def _optimize(
         [1. 1. 1.] 10000
     """
     objective = Objective.of(fun, constraints, equalities, args, batched, has_aux)
-    saved, users_x64 = (
-        None if state is None else as_saved(state),
-        jax.config.values["jax_enable_x64"],
-    )
+    saved = None if state is None else as_saved(state)
+    users_x64 = jax.config.values["jax_enable_x64"]
     single, record = runs is None, as_record(history)
-    numbers = _run_numbers(1 if runs is None else runs)
+    numbers = arguments.run_numbers(1 if runs is None else runs)
     if not is_traced(pause_at):
         pause_at = checks.count(
             "pause_at", checks.LARGEST_COUNT if pause_at is None else pause_at, 0
@@ -149,17 +146,16 @@ def _optimize(
     oversight = run.Oversight(pause_at, max_time, progress, callback)
 
     with contextlib.ExitStack() as stack:
-        if not jit and not _is_narrow(saved):
+        if not jit and not arguments.is_narrow(saved):
             stack.enter_context(jax.enable_x64(True))
         space, labels = labelled_space(bounds, x0, scale)
-        _check_fit_for(jit, objective, labels, feasible_only, workers)
+        arguments.check_fit_for(jit, objective, labels, feasible_only, workers)
         search = make_search(
             algorithm,
             space,
             sign=sign,
             noisy=noisy,
-            skips=not jit
-            and (feasible_only or any(rule.keep_feasible for rule in objective.rules)),
+            skips=not jit and (feasible_only or objective.keeps_feasible),
             penalty=penalty,
             equality_tol=equality_tol,
             max_evals=max_evals,
@@ -187,15 +183,13 @@ def _optimize(
             helpers = stack.enter_context(workers_for(python, workers))
             called = ledger = Ledger(python, helpers, pending_in(saved or {}, single))
 
-        is_fused = isinstance(called, Traced) and (
-            inside or not choice.suits_host(search, len(numbers))
-        )
+        is_fused = jit and (inside or not choice.suits_host(search, len(numbers)))
         make_loop: Any = FusedLoop if is_fused else HostLoop
         loop = make_loop(search, called, record, np.array(numbers, np.uint32))
         hand_over = Handover(search, objective, labels, ledger, single, users_x64)
 
         def begin() -> State:
-            if saved is None or _is_unstarted(saved):
+            if saved is None or arguments.is_unstarted(saved):
                 return loop.start(*start)
             states = restore(search, saved, () if single else (len(numbers),))
             return run.reopen(search, take(states, None) if single else states, not is_fused)
@@ -203,48 +197,6 @@ def _optimize(
         if inside:
             return run.run_traced(loop, begin(), hand_over, oversight)
         return run.run_in_chunks(loop, begin, hand_over, oversight)
-
-
-def _is_narrow(saved: SavedState | None) -> bool:
-    """A run that began in float32 goes on in it."""
-    return saved is not None and getattr(saved.get("best.fun"), "dtype", None) == np.float32
-
-
-def _is_unstarted(saved: SavedState) -> bool:
-    return "nfev" in saved and not is_traced(saved) and not np.asarray(saved["nfev"]).any()
-
-
-def _check_fit_for(
-    jit: bool, objective: Objective, labels: Labels, feasible_only: bool, workers: Any
-) -> None:
-    if objective.batched and workers != 1:
-        raise ValueError("With batched=True, fun gets each batch whole, so leave workers out.")
-    if not jit:
-        return
-    if labels.categories:
-        raise ValueError(
-            f"bounds{labels.categories[0]} holds categories, which JAX cannot trace. "
-            "Pass jit=False, or index them with an Integer."
-        )
-    if feasible_only:
-        raise ValueError(
-            "feasible_only needs jit=False. A compiled batch is computed whole, and a NaN "
-            "outside the constraints does no harm there."
-        )
-    if workers != 1:
-        raise ValueError("workers needs jit=False. For a JAX objective, see jaxfly.use_all_cores.")
-    if any(rule.keep_feasible for rule in objective.rules):
-        checks.warn(
-            "keep_feasible is kept only with jit=False; a compiled batch is computed whole."
-        )
-
-
-def _run_numbers(runs: int | range) -> range:
-    if not isinstance(runs, range):
-        return range(checks.count("runs", runs))
-    if not runs or not all(0 <= end <= checks.LARGEST_COUNT for end in (runs[0], runs[-1])):
-        raise ValueError(f"runs={runs} must hold at least one run, and none below 0.")
-    return runs
 
 
 def _with_sign(

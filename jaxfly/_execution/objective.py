@@ -57,6 +57,10 @@ class Objective(Node):
         given = (self.fun, *(rule.fun for rule in self.rules))
         return [getattr(f.func, "__self__", f.func) for f in given]
 
+    @property
+    def keeps_feasible(self) -> bool:
+        return any(rule.keep_feasible for rule in self.rules)
+
     def check_traceable_args(self) -> None:
         for path, leaf in jax.tree.leaves_with_path(self.args):
             try:

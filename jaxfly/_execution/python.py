@@ -96,7 +96,7 @@ class PythonObjective:
 
     @property
     def _gates(self) -> bool:
-        return self.feasible_only or any(rule.keep_feasible for rule in self.objective.rules)
+        return self.feasible_only or self.objective.keeps_feasible
 
     def _point(self, task: _Task) -> PyTree:
         """A fresh copy, so that a function may write into it."""

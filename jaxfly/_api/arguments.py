@@ -1,0 +1,53 @@
+"""Reading the arguments of `minimize` that belong to no single part of a search."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfly._core import checks
+from jaxfly._core.labels import Labels
+from jaxfly._core.tree import is_traced
+from jaxfly._execution.objective import Objective
+from jaxfly._search.saving import SavedState
+
+
+def is_narrow(saved: SavedState | None) -> bool:
+    """A run that began in float32 goes on in it."""
+    return saved is not None and getattr(saved.get("best.fun"), "dtype", None) == np.float32
+
+
+def is_unstarted(saved: SavedState) -> bool:
+    return "nfev" in saved and not is_traced(saved) and not np.asarray(saved["nfev"]).any()
+
+
+def check_fit_for(
+    jit: bool, objective: Objective, labels: Labels, feasible_only: bool, workers: Any
+) -> None:
+    if objective.batched and workers != 1:
+        raise ValueError("With batched=True, fun gets each batch whole, so leave workers out.")
+    if not jit:
+        return
+    if labels.categories:
+        raise ValueError(
+            f"bounds{labels.categories[0]} holds categories, which JAX cannot trace. "
+            "Pass jit=False, or index them with an Integer."
+        )
+    if feasible_only:
+        raise ValueError(
+            "feasible_only needs jit=False. A compiled batch is computed whole, and a NaN "
+            "outside the constraints does no harm there."
+        )
+    if workers != 1:
+        raise ValueError("workers needs jit=False. For a JAX objective, see jaxfly.use_all_cores.")
+    if objective.keeps_feasible:
+        checks.warn(
+            "keep_feasible is kept only with jit=False; a compiled batch is computed whole."
+        )
+
+
+def run_numbers(runs: int | range) -> range:
+    if not isinstance(runs, range):
+        return range(checks.count("runs", runs))
+    if not runs or not all(0 <= end <= checks.LARGEST_COUNT for end in (runs[0], runs[-1])):
+        raise ValueError(f"runs={runs} must hold at least one run, and none below 0.")
+    return runs
