@@ -162,7 +162,8 @@ class FusedLoop:
             return self.held.lanes
         states = self.states()
         placed: Any = devices.place(take((self.numbers, states), runs), self.mesh, spec)
-        return _Lanes(runs, *placed, None if self.record is None else row_of(self, states))
+        row = None if self.record is None else row_of(self, states)
+        return _Lanes(runs, placed[0], placed[1], row)
 
     def _width(self, device_count: int) -> int:
         runs = math.ceil(len(self.numbers) / device_count)

@@ -102,14 +102,13 @@ def _one(f_opt: float, part: Part) -> Function:
 
 def _blend(f_opt: float, reaches: Any, *parts: Any, floors: Any = range(0, 600, 100)) -> Function:
     """A part is a basic function to rotate, or a `Part` with its height."""
-    pairs = (
-        part if isinstance(part, tuple) else (_rotated(part), _HEIGHTS.get(part, 1))
-        for part in parts
-    )
-    return Function(
-        f_opt,
-        tuple(_Blended(*pair, r, b) for pair, r, b in zip(pairs, reaches, floors, strict=False)),
-    )
+    blended = []
+    for given, reach, floor in zip(parts, reaches, floors, strict=False):
+        part, height = (
+            given if isinstance(given, tuple) else (_rotated(given), _HEIGHTS.get(given, 1))
+        )
+        blended.append(_Blended(part, height, reach, floor))
+    return Function(f_opt, tuple(blended))
 
 
 _HEIGHTS: dict[Basic, float] = {

@@ -70,8 +70,8 @@ def _put(old: Any, new: Any, start: Array) -> Any:
 
 def append(samples: Samples, z: Array, score: Score) -> Samples:
     """Add a batch, without placing it."""
-    rows = _put((samples.z, samples.score), (z, score), samples.count)
-    return Samples(*rows, samples.place, samples.count + len(z))
+    all_z, all_scores = _put((samples.z, samples.score), (z, score), samples.count)
+    return Samples(all_z, all_scores, samples.place, samples.count + len(z))
 
 
 def placed(samples: Samples, allowance: Array | float = 0.0) -> Samples:
