@@ -24,6 +24,7 @@ benchmarks: $(VENV)/.with-peers
 	$(BIN)/python -m experiments.bbob
 	$(BIN)/python -m experiments.cec2006
 	$(BIN)/python -m experiments.cec2022
+	$(BIN)/python -m experiments.noise
 	$(BIN)/python -m experiments.ranking
 
 gpu-benchmarks: $(VENV)/.with-peers $(VENV)/.with-cuda

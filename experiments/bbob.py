@@ -12,32 +12,23 @@ import cocoex
 import jax
 import numpy as np
 
-import jaxfly
 from experiments import common, rivals
+from experiments.common import TARGETS
+from jaxfly import studies
 
-TARGETS = np.logspace(2, -8, 51)
-CASES = list(itertools.product(range(1, 25), range(6, 11)))  # functions and instances
+OURS, INSTANCES = ("hybrid", "cma-es"), range(6, 11)
+CASES = list(itertools.product(range(1, 25), INSTANCES))
 BUDGETS = (50, 200, 2000)  # per variable
 _SURROGATE_DIM, _SURROGATE_BUDGETS = 10, (50, 200)  # lq-CMA-ES needs milliseconds a point
 
 
-def hybrid(dim: int, budget: int) -> np.ndarray:
+def ours(name: str, dim: int, budget: int) -> np.ndarray:
+    """Two runs on each instance of our own functions, which the tests hold to COCO's."""
     jax.config.update("jax_enable_x64", True)
-
-    def run(function: int, instance: int) -> float:
-        problem = cocoex.BareProblem("bbob", function, dim, instance)
-        result = jaxfly.minimize(
-            lambda points: np.atleast_1d(problem(points)) - problem.best_value(),
-            [(-5.0, 5.0)] * dim,
-            key=1000 * function + instance,
-            max_evals=budget * dim,
-            target=TARGETS[-1],
-            batched=True,
-            jit=False,
-        )
-        return float(result.fun)
-
-    return np.array([run(*case) for case in CASES])
+    settings = {"dims": dim, "instances": INSTANCES, "runs": 2 * len(INSTANCES)}
+    settings |= {"max_evals": budget * dim, "tolerance": TARGETS[-1]}
+    results = studies.run(studies.read(problems="bbob", algorithms=name, **settings))
+    return np.concatenate([cell.fun for cell in results.cells])
 
 
 def rival(name: str, dim: int, budgets: tuple[int, ...]) -> np.ndarray:
@@ -60,26 +51,18 @@ def rival(name: str, dim: int, budgets: tuple[int, ...]) -> np.ndarray:
 
 def measure(solver: str, dim: int) -> list[dict[str, Any]]:
     budgets = _SURROGATE_BUDGETS if solver == "lq-cma" else BUDGETS
-    if solver == "hybrid":
-        errors = np.array([hybrid(dim, budget) for budget in budgets])
+    if solver in OURS:
+        errors = np.array([ours(solver, dim, budget) for budget in budgets])
     else:
         errors = rival(solver, dim, budgets)
-    scores = (errors[..., None] <= TARGETS).mean(axis=-1).reshape(len(budgets), 24, -1)
     return [
-        {
-            "solver": solver,
-            "dim": dim,
-            "budget": budget,
-            "score": float(score.mean()),
-            "error": float(np.sqrt(score.var(axis=1, ddof=1).sum() / score.shape[1]) / 24),
-            "by_function": score.mean(axis=1).round(3).tolist(),
-        }
-        for budget, score in zip(budgets, scores, strict=True)
+        {"solver": solver, "dim": dim, "budget": budget} | common.score(found.reshape(24, -1))
+        for budget, found in zip(budgets, errors, strict=True)
     ]
 
 
 def main() -> None:
-    solvers = ["hybrid", *rivals.RIVALS]
+    solvers = [*OURS, *rivals.RIVALS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="+", default=[20, 10, 5])
     parser.add_argument("--solvers", nargs="+", choices=solvers, default=solvers)

@@ -12,17 +12,30 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxfly
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
+TARGETS = np.logspace(2, -8, 51)
 
 
 def set_up_jax() -> int:
     """Float64 on every core, as the command line does. Returns the number of cores."""
     jax.config.update("jax_enable_x64", True)
     return jaxfly.use_all_cores()
+
+
+def score(errors: np.ndarray) -> dict[str, Any]:
+    """The share of the targets reached, from a row of errors for each function."""
+    shares = (errors[..., None] <= TARGETS).mean(axis=-1)
+    functions, runs = shares.shape
+    return {
+        "score": float(shares.mean()),
+        "error": float(np.sqrt(shares.var(axis=1, ddof=1).sum() / runs) / functions),
+        "by_function": shares.mean(axis=1).round(3).tolist(),
+    }
 
 
 def published(name: str) -> list[dict[str, str]]:

@@ -2,33 +2,37 @@
 
 from typing import Any
 
+import numpy as np
+
 from experiments import common
 
-_NUMBA_TARGETS = {(15, 2): 2, (25, 8): 6, (40, 100): 40}
+SPEED_RESULTS = "speed"  # a benchmark of another device sets its own
+_SOLVERS = {
+    "hybrid": "`hybrid`",
+    "slsqp": "SLSQP",
+    "cma-es": "`cma-es`",
+    "pycma": "pycma, IPOP",
+    "lq-cma": "lq-CMA-ES",
+    "scipy": "SciPy's DE",
+}
 
 
 def _speed(section: str) -> list[dict[str, Any]]:
-    return [row for row in common.load("speed")["rows"] if row["section"] == section]
-
-
-def _met(holds: bool) -> str:
-    return "met" if holds else "**missed**"
+    return [row for row in common.load(SPEED_RESULTS)["rows"] if row["section"] == section]
 
 
 def speed_environment() -> str:
-    return f"Measured with: {common.in_words(common.load('speed')['environment'])}."
+    return f"Measured with: {common.in_words(common.load(SPEED_RESULTS)['environment'])}."
 
 
 def numba() -> str:
     rows = []
     for row in _speed("numba"):
         ours, gain = row["jaxfly_us"], row["numba_us"] / row["jaxfly_us"]
-        target = _NUMBA_TARGETS[row["n"], row["d"]]
-        verdict = f"{target}x, {_met(gain >= target)}" if row["precision"] == "float64" else ""
-        times = (f"{ours:.3g}", f"{row['numba_us']:.4g}", f"{gain:.1f}x", verdict)
+        times = (f"{ours:.3g}", f"{row['numba_us']:.4g}", f"{gain:.1f}x")
         floor = (f"{row['floor_us']:.3g}", f"{ours / row['floor_us']:.1f}x")
         rows.append([row["precision"], row["n"], row["d"], *times, *floor])
-    header = ["precision", "n", "d", "jaxfly", "Numba", "speed-up", "target", "floor", "over floor"]
+    header = ["precision", "n", "d", "jaxfly", "Numba", "speed-up", "floor", "over floor"]
     return common.table(header, rows)
 
 
@@ -85,12 +89,31 @@ def growth() -> str:
     return common.table(["job", "seconds", "growth", "the work grows", "peak MiB"], lines)
 
 
+def wide() -> str:
+    rows = (
+        [
+            f"`{r['algorithm']}`",
+            *(f"{r['seconds']:.2g}", f"{r['wide_seconds'] / r['seconds']:.1f}x"),
+            *(f"{r['mib']:.2g}", f"{r['wide_mib'] / r['mib']:.1f}x"),
+        ]
+        for r in _speed("wide")
+    )
+    return common.table(
+        ["algorithm", "seconds at 10,000", "at 100,000", "MiB at 10,000", "at 100,000"], rows
+    )
+
+
+def suite() -> str:
+    (row,) = _speed("suite")
+    ours, theirs = row["jaxfly_seconds"], row["pycma_seconds"]
+    return f"It takes {ours:.0f} s, and pycma {theirs:,.0f} s: {theirs / ours:.1f} times as long."
+
+
 def cold() -> str:
     rows = (
         [
             f"`{r['algorithm']}`",
             f"{r['first_call_seconds']:.1f}",
-            _met(r["first_call_seconds"] < 3),
             f"{r['xla_seconds']:.1f}",
             f"{r['with_cache_seconds']:.1f}",
             f"{r['peak_mib']:.0f}",
@@ -100,7 +123,6 @@ def cold() -> str:
     header = [
         "algorithm",
         "first call, s",
-        "under 3 s",
         "of which XLA",
         "with the cache",
         "peak MiB",
@@ -108,15 +130,77 @@ def cold() -> str:
     return common.table(header, rows)
 
 
+def latency() -> str:
+    times = {row["job"]: row["seconds"] for row in _speed("latency")}
+    rows = ([job, f"{time:.2g}", f"{time / times['pycma']:.2g}x"] for job, time in times.items())
+    return common.table(["job", "seconds", "against pycma"], rows)
+
+
 def bbob() -> str:
     results, rows = common.load("bbob"), {}
     for row in results["rows"]:
-        rows.setdefault((row["budget"], row["dim"]), []).append(
-            f"{row['score']:.3f} ± {row['error']:.3f}"
-        )
-    lines = ([f"{budget} d", dim, *scores] for (budget, dim), scores in rows.items())
-    table = common.table(["evaluations", "d", "`hybrid`", "pycma, IPOP", "SciPy's DE"], lines)
+        scores = rows.setdefault((row["budget"], row["dim"]), dict.fromkeys(_SOLVERS, ""))
+        scores[row["solver"]] = _with_error(row)
+    lines = ([f"{budget} d", dim, *scores.values()] for (budget, dim), scores in rows.items())
+    table = common.table(["evaluations", "d", *_SOLVERS.values()], lines)
     return f"{table}\n\nMeasured with: {common.in_words(results['environment'])}."
+
+
+def _needs(solver: str, budget: int) -> np.ndarray:
+    """Evaluations to success on CEC 2006, by problem and run."""
+    rows = (
+        r for r in common.load("cec2006")["rows"] if (r["solver"], r["budget"]) == (solver, budget)
+    )
+    return np.array([[need or np.inf for need in row["evaluations"]] for row in rows])
+
+
+def cec2006() -> str:
+    names = {"hybrid": "`hybrid`", "hybrid-float32": "`hybrid`, float32"} | _SOLVERS
+    lines = []
+    for solver, name in names.items():
+        small, large = _needs(solver, 20_000), _needs(solver, 200_000)
+        if small.size:
+            median = np.median(np.median(large, axis=1))
+            shares = (f"{np.isfinite(needs).mean():.3f}" for needs in (small, large))
+            lines.append([name, *shares, f"{median:,.0f}" if median < np.inf else "none"])
+    header = ["solver", "solved in 20,000", "in 200,000", "evaluations to success"]
+    return common.table(header, lines)
+
+
+def _with_error(row: dict[str, Any]) -> str:
+    return f"{row['score']:.3f} ± {row['error']:.3f}"
+
+
+def cec2022() -> str:
+    names = {"hybrid": "`hybrid`", "l-shade": "`l-shade`", "minionpy-l-shade": "minionpy's L-SHADE"}
+    names |= {"reflecting-l-shade": "the same, reflecting at walls"}
+    names |= {"jso": "minionpy's jSO", "lsrtde": "minionpy's LSRTDE"}
+    rows = {row["solver"]: _with_error(row) for row in common.load("cec2022")["rows"]}
+    return common.table(["solver", "score"], ([name, rows[key]] for key, name in names.items()))
+
+
+def noise() -> str:
+    true, reported = np.transpose([list(row.values()) for row in common.load("noise")["rows"]])
+    bias = reported - true
+    return (
+        f"Over {len(true)} runs the true value at the recommended point has a median of "
+        f"{np.median(true):.4f} and is at most {true.max():.4f}. The reported value is off by "
+        f"{bias.mean():+.4f} ± {bias.std(ddof=1) / np.sqrt(len(bias)):.4f} on average."
+    )
+
+
+def ranking() -> str:
+    groups = {"separable": (0, 5), "moderate": (5, 9), "ill-conditioned": (9, 14)}
+    groups |= {"multimodal": (14, 19), "weakly structured": (19, 24)}
+    lines = (
+        [
+            f"`{row['solver']}`",
+            _with_error(row),
+            *(f"{np.mean(row['by_function'][a:b]):.2f}" for a, b in groups.values()),
+        ]
+        for row in sorted(common.load("ranking")["rows"], key=lambda row: -row["score"])
+    )
+    return common.table(["algorithm", "score", *groups], lines)
 
 
 def designs() -> str:
@@ -135,6 +219,7 @@ def headlines() -> str:
         for r in common.load("bbob")["rows"]
         if (r["budget"], r["dim"]) == (2000, 10)
     }
+    solved = {s: np.isfinite(_needs(s, 20_000)).mean() for s in ("hybrid", "slsqp", "pycma")}
     gain = large["numba_us"] / large["jaxfly_us"]
     return (
         f"- `ad-ifa` with 40 fireflies and 100 variables runs {gain:.0f} times as fast on 2 cores "
@@ -143,5 +228,8 @@ def headlines() -> str:
         "fastest of NiaPy, mealpy and fireflyalgorithm.\n"
         "- On COCO's BBOB suite (10 variables, 20,000 evaluations) the default reaches "
         f"{score['hybrid']:.0%} of the targets, pycma {score['pycma']:.0%} and SciPy's "
-        f"differential evolution {score['scipy']:.0%}."
+        f"differential evolution {score['scipy']:.0%}.\n"
+        "- On CEC 2006's constrained problems (20,000 evaluations) it solves "
+        f"{solved['hybrid']:.0%} of its runs, SLSQP with restarts {solved['slsqp']:.0%} and "
+        f"pycma {solved['pycma']:.0%}."
     )

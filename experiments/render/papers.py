@@ -261,22 +261,3 @@ def smfa_readings() -> str:
 
 def ifa_readings() -> str:
     return _readings("ifa")
-
-
-def equal_budget() -> str:
-    rows = common.load("equal_budget")["rows"]
-    distance: dict[str, float] = defaultdict(float)
-    for row in rows:
-        distance[row["algorithm"]] += math.log10(max(row["value"]["median"], 1e-8))
-    rows.sort(key=lambda row: distance[row["algorithm"]])
-    medians = ((row, row["value"]["median"]) for row in rows)
-    entries = (
-        Entry(
-            (f"`{r['algorithm']}`",),
-            _short(r["problem"]),
-            f"{m:.2g}" if m >= 1e-8 else "< 1e-8",
-            None,
-        )
-        for r, m in medians
-    )
-    return _grid(["algorithm"], entries)

@@ -7,12 +7,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import mealpy
-import niapy.algorithms.basic
-import niapy.problems
-import niapy.task
 import numpy as np
-from fireflyalgorithm import FireflyAlgorithm
 
 import jaxfly
 from experiments.speed import numba_loop
@@ -66,9 +61,10 @@ def _floor(n: int, d: int, dtype: type, generations: int, tile: int) -> tuple[Ca
     tiled = functools.partial(
         jax.lax.map, run, batch_size=tile if jax.default_backend() == "cpu" else runs
     )
+    on_cpu = jax.default_backend() == "cpu"
     program = jax.jit(
         jax.shard_map(tiled, mesh=mesh, in_specs=by_run, out_specs=by_run, check_vma=False),
-        compiler_options={"xla_cpu_prefer_vector_width": 512},
+        compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu else {},
     )
     keys = jax.random.split(jax.random.key(0), (runs, generations, 2))
     return functools.partial(program, jax.device_put(keys, jax.NamedSharding(mesh, by_run))), runs
@@ -76,6 +72,12 @@ def _floor(n: int, d: int, dtype: type, generations: int, tile: int) -> tuple[Ca
 
 def against_packages() -> Rows:
     """Each package's own standard firefly, with the calls of the objective counted."""
+    import mealpy  # here, so that the other tables need none of these
+    import niapy.algorithms.basic
+    import niapy.problems
+    import niapy.task
+    from fireflyalgorithm import FireflyAlgorithm
+
     n, d, budget, calls = 25, 8, 20_000, {}
 
     def counted(name: str) -> Callable[[np.ndarray], float]:
