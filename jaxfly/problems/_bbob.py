@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfly._core.tree import dot
+from jaxfly.problems import _terms as terms
 from jaxfly.problems._bbob_instances import SCHWEFEL_OPTIMUM, Instance
 
 GROUPS = {
@@ -52,14 +53,6 @@ def _outside(x: Array) -> Array:
     return jnp.sum(jnp.maximum(jnp.abs(x) - 5, 0) ** 2)
 
 
-def _ripples(z: Array) -> Array:
-    return 10 * jnp.sum(1 - jnp.cos(2 * jnp.pi * z))
-
-
-def _rastrigin(z: Array) -> Array:
-    return _ripples(z) + dot(z, z)
-
-
 def _valley(x: Array, offset: float) -> Array:
     z = max(1, math.sqrt(len(x)) / 8) * x + offset
     return 100 * (z[:-1] ** 2 - z[1:]) ** 2 + (z[:-1] - 1) ** 2
@@ -74,12 +67,12 @@ def separable_ellipsoid(i: Instance, x: Array) -> Array:
 
 
 def separable_rastrigin(i: Instance, x: Array) -> Array:
-    return _rastrigin(_stretch(10, _skew(0.2, _oscillate(x - i.x_opt))))
+    return terms.rastrigin(_stretch(10, _skew(0.2, _oscillate(x - i.x_opt))))
 
 
 def bueche_rastrigin(i: Instance, x: Array) -> Array:
     z = _stretch(10, _oscillate(x - i.x_opt))
-    return _rastrigin(
+    return terms.rastrigin(
         jnp.where((z > 0) & (np.arange(len(x)) % 2 == 0), 10 * z, z)
     ) + 100 * _outside(x)
 
@@ -132,7 +125,7 @@ def different_powers(i: Instance, x: Array) -> Array:
 
 
 def rastrigin(i: Instance, x: Array) -> Array:
-    return _rastrigin(_mix(i, 10, _skew(0.2, _oscillate(_turn(i.r, x - i.x_opt)))))
+    return terms.rastrigin(_mix(i, 10, _skew(0.2, _oscillate(_turn(i.r, x - i.x_opt)))))
 
 
 def weierstrass(i: Instance, x: Array) -> Array:
@@ -147,8 +140,7 @@ def weierstrass(i: Instance, x: Array) -> Array:
 
 def _schaffer(i: Instance, x: Array, condition: float) -> Array:
     z = _stretch(condition, _turn(i.q, _skew(0.5, _turn(i.r, x - i.x_opt))))
-    s = jnp.sqrt(z[:-1] ** 2 + z[1:] ** 2)
-    return jnp.mean(jnp.sqrt(s) * (1 + jnp.sin(50 * s**0.2) ** 2)) ** 2 + 10 * _outside(x)
+    return terms.schaffer7(z) + 10 * _outside(x)
 
 
 def schaffer(i: Instance, x: Array) -> Array:
@@ -187,19 +179,12 @@ def gallagher_21(i: Instance, x: Array) -> Array:
 
 
 def katsuura(i: Instance, x: Array) -> Array:
-    d, doubling = len(x), (2.0 ** np.arange(1, 33)[:, None]).astype(x.dtype)
-    z = doubling * _mix(i, 100, x - i.x_opt)[None]
-    teeth = jnp.sum(jnp.abs(z - jnp.floor(z + 0.5)) / doubling, axis=0)
-    logs = jnp.log1p(np.arange(1, d + 1, dtype=x.dtype) * teeth)
-    return 10 / d**2 * jnp.expm1(10 / d**1.2 * jnp.sum(logs)) + _outside(x)
+    return terms.katsuura(_mix(i, 100, x - i.x_opt)) + _outside(x)
 
 
 def lunacek(i: Instance, x: Array) -> Array:
-    d, mirrored = len(x), 2 * jnp.sign(i.x_opt) * x
-    s = 1 - 1 / (2 * math.sqrt(d + 20) - 8.2)
-    near, far = mirrored - 2.5, mirrored + math.sqrt(5.25 / s)
-    funnels = jnp.minimum(dot(near, near), d + s * dot(far, far))
-    return funnels + _ripples(_mix(i, 100, near)) + 1e4 * _outside(x)
+    near = 2 * jnp.sign(i.x_opt) * x - 2.5
+    return terms.two_funnels(near) + terms.ripples(_mix(i, 100, near)) + 1e4 * _outside(x)
 
 
 FUNCTIONS: tuple[Callable[[Instance, Array], Array], ...] = (

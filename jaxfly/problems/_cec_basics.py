@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxfly._core.tree import dot
+from jaxfly.problems import _terms as terms
 
 
 def _counting(z: Array) -> np.ndarray:
@@ -46,18 +47,11 @@ def rosenbrock(z: Array) -> Array:
     return jnp.sum(_valley(0.02048 * z[:-1], 0.02048 * z[1:]))
 
 
-def _ripples(z: Array) -> Array:
-    return 10 * jnp.sum(1 - jnp.cos(2 * jnp.pi * z))
-
-
 def rastrigin(z: Array) -> Array:
-    z = 0.0512 * z
-    return dot(z, z) + _ripples(z)
+    return terms.rastrigin(0.0512 * z)
 
 
-def schaffer7(z: Array) -> Array:
-    s = jnp.sqrt(z[:-1] ** 2 + z[1:] ** 2)
-    return jnp.mean(jnp.sqrt(s) * (1 + jnp.sin(50 * s**0.2) ** 2)) ** 2
+schaffer7 = terms.schaffer7
 
 
 def schaffer6(z: Array) -> Array:
@@ -66,10 +60,7 @@ def schaffer6(z: Array) -> Array:
 
 
 def lunacek(mirrored: Array, rotated: Array) -> Array:
-    d, near = len(mirrored), mirrored / 5
-    s = 1 - 1 / (2 * math.sqrt(d + 20) - 8.2)
-    far = near + 2.5 + math.sqrt(5.25 / s)
-    return jnp.minimum(dot(near, near), d + s * dot(far, far)) + _ripples(rotated / 5)
+    return terms.two_funnels(mirrored / 5) + terms.ripples(rotated / 5)
 
 
 def levy(z: Array) -> Array:
@@ -108,10 +99,7 @@ def griewank(z: Array) -> Array:
 
 
 def katsuura(z: Array) -> Array:
-    d, doubling = len(z), (2.0 ** np.arange(1, 33)[:, None]).astype(z.dtype)
-    doubled = doubling * z[None] / 20
-    teeth = jnp.sum(jnp.abs(doubled - jnp.floor(doubled + 0.5)) / doubling, axis=0)
-    return 10 / d**2 * jnp.expm1(10 / d**1.2 * jnp.sum(jnp.log1p(_counting(z) * teeth)))
+    return terms.katsuura(z / 20)
 
 
 def happy_cat(z: Array) -> Array:
