@@ -73,8 +73,7 @@ class Objective(Node):
 
     def call(self, x: PyTree, key: Any) -> tuple[Any, Any]:
         """`fun`'s value and aux, unchecked."""
-        returned = self.fun(x, *self.args, **({} if key is None else {"key": key}))
-        return value_and_aux(returned, self.has_aux)
+        return value_and_aux(self._returned(x, key), self.has_aux)
 
     def aux_at(self, x: PyTree, key: Array | None) -> PyTree:
         return take(self.call(take(x, None), key)[1], 0) if self.batched else self.call(x, key)[1]
@@ -88,9 +87,12 @@ class Objective(Node):
             return lax.map(lambda one: self._outputs(*one), (points, keys), batch_size=self.at_once)
         return jax.vmap(self._outputs)(points, keys)
 
+    def _returned(self, x: PyTree, key: Any) -> Any:
+        return self.fun(x, *self.args, **({} if key is None else {"key": key}))
+
     def _outputs(self, x: PyTree, key: Array | None, batch: int | None = None) -> Outputs:
         with _tracing("fun"):
-            returned = self.fun(x, *self.args, **({} if key is None else {"key": key}))
+            returned = self._returned(x, key)
         values = as_array("fun", value_and_aux(returned, self.has_aux)[0], jnp, batch)
         parts = [rule.split(self._measure(rule, x, batch), jnp) for rule in self.rules]
         with jax.numpy_dtype_promotion("standard"):
@@ -102,7 +104,7 @@ class Objective(Node):
         if rule.sides is not None and batch is not None:
             return jax.vmap(lambda one: self._measure(rule, one, None))(x)
         with _tracing(rule.name):
-            returned = rule.fun(x) if rule.sides else rule.fun(x, *self.args)
+            returned = rule(x, self.args)
         values = as_array(rule.name, returned, jnp, batch)
         warn_if_true_or_false(rule.name, returned)
         return values

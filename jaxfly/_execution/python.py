@@ -125,8 +125,7 @@ class PythonObjective:
     def _measure(self, rule: Rule, task: _Task, batch: int | None) -> np.ndarray:
         if rule.sides is not None and batch is not None:
             return np.array([self._measure(rule, task._replace(row=row), None) for row in task.row])
-        x = self._point(task)
-        returned = rule.fun(x) if rule.sides else rule.fun(x, *self.objective.args)
+        returned = rule(self._point(task), self.objective.args)
         values = as_array(rule.name, returned, np, batch)
         if task.is_first:
             warn_if_true_or_false(rule.name, returned)

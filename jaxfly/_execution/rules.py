@@ -19,6 +19,9 @@ class Rule(Node):
     sides: _Sides | None = static(default=None)
     keep_feasible: bool = static(default=False)
 
+    def __call__(self, x: Any, args: tuple[Any, ...]) -> Any:
+        return self.fun(x) if self.sides else self.fun(x, *args)
+
     def split(self, values: Any, xp: Any) -> tuple[Any, Any]:
         """Its values, along the last axis, as inequalities and as equalities."""
         if self.sides is None:
