@@ -56,7 +56,9 @@ def save(name: str, rows: list[dict[str, Any]], **facts: Any) -> None:
     lines = ",\n".join(f"  {json.dumps(row)}" for row in rows)
     head = "".join(f" {json.dumps(key)}: {json.dumps(value)},\n" for key, value in facts.items())
     text = f'{{\n "version": 1,\n{head} "rows": [\n{lines}\n ]\n}}\n'
-    (HERE / "results" / f"{name}.json").write_text(text)
+    path = HERE / "results" / f"{name}.json"
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text)
 
 
 def update(name: str, rows: list[dict[str, Any]], key: Sequence[str], **facts: Any) -> None:

@@ -68,7 +68,7 @@ def scipy() -> str:
 def stragglers() -> str:
     (row,) = _speed("stragglers")
     return (
-        f"With {row['stuck']} of 50 runs stuck, the cell takes {row['seconds']:.2g} s, "
+        f"With {row['stuck']} of 50 runs stuck, the batch takes {row['seconds']:.2g} s, "
         f"against {row['seconds_if_all_ran_on']:.2g} s when all 50 run to the cap."
     )
 
@@ -206,7 +206,7 @@ def ranking() -> str:
 def designs() -> str:
     rows = (
         [r["problem"], f"{r['within']['0.0001']} of {r['runs']}"]
-        for r in common.load("designs")["rows"]
+        for r in common.load("designs/hybrid")["rows"]
     )
     return common.table(["design", "runs within 1e-4 of the optimum"], rows)
 

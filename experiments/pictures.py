@@ -1,0 +1,93 @@
+"""The manual's pictures. Run this for the README's; the papers' come with their studies."""
+
+from typing import Any
+
+import numpy as np
+
+import jaxfly
+from experiments import common, peaks
+from jaxfly import studies
+
+
+def _figure(width: float, height: float) -> Any:
+    from matplotlib.figure import Figure  # the studies without pictures need no plot extra
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def _save(figure: Any, name: str) -> None:
+    figure.savefig(common.DOCS / "images" / f"{name}.png", dpi=100)
+
+
+def _mean_curves(results: studies.Results, *, in_decades: bool) -> Any:
+    groups = results.by_problem()
+    columns = min(3, len(groups))
+    figure = _figure(3.6 * columns, 2.9 * len(groups) / columns)
+    grid = figure.subplots(len(groups) // columns, columns)
+    for ax, ((problem, _), cells) in zip(grid.flat, groups.items(), strict=True):
+        for cell in cells:
+            values = np.where(cell.history.maxcv == 0, cell.history.fun, np.nan)
+            # From the generation by which most runs are feasible, so that few join the mean later.
+            shown = np.isfinite(values).mean(axis=0) > 0.9
+            curve = np.nanmean((np.log10(values) if in_decades else values)[:, shown], axis=0)
+            ax.plot(cell.history.nit[0, shown], curve, label=cell.algorithm)
+        ax.set(title=problem.partition("/")[2], xlabel="generations")
+        ax.set(ylabel="mean log10 of best value" if in_decades else "mean best value")
+        ax.spines[["top", "right"]].set_visible(False)
+    grid.flat[-1].legend(frameon=False)
+    return figure
+
+
+def wu_fig1(results: studies.Results) -> None:
+    _save(_mean_curves(results, in_decades=True), "wu2020_fig1")
+
+
+def wu_fig5(results: studies.Results) -> None:
+    _save(_mean_curves(results, in_decades=False), "wu2020_fig5")
+
+
+def huang_peaks(results: studies.Results) -> None:
+    """The first run's final swarm, and every run's error at each peak as in the paper's Fig. 4."""
+    figure = _figure(10.5, 6.4)
+    for (ground, spread), name in zip(
+        figure.subplots(2, 2, width_ratios=(1, 2.3)), peaks.PEAKS, strict=True
+    ):
+        jaxfly.plot.landscape(
+            jaxfly.problems.get(name), results.cell(name, "smfa").swarm[0], ground
+        )
+        ground.set(title=f"smfa on {name.partition('/')[2]}")
+        cells = sorted(results.by_problem()[name, 2], key=lambda cell: cell.algorithm)
+        for place, cell in enumerate(cells):
+            errors = np.maximum(peaks.errors(name, cell.swarm, cell.swarm_fun), 1e-12)
+            for peak, label in enumerate(peaks.PEAKS[name]):
+                across = place + 0.19 * (peak - 1.5) + np.linspace(-0.05, 0.05, len(errors))
+                style = {"color": f"C{peak}", "label": None if place else label}
+                spread.scatter(across, errors[:, peak], s=5, linewidths=0, **style)
+        spread.set_xticks(range(len(cells)), [cell.algorithm for cell in cells])
+        spread.set(yscale="log", ylabel="error at the peak, by run")
+        spread.spines[["top", "right"]].set_visible(False)
+        spread.legend(frameon=False, ncols=4, markerscale=3, loc=(0.2, 1))
+    _save(figure, "huang2018_peaks")
+
+
+def readme() -> None:
+    figure = _figure(10, 3.5)
+    ground, curves = figure.subplots(1, 2, width_ratios=(1, 1.9))
+    rugged = jaxfly.problems.get("wu2020/rastrigin")
+    swarm = rugged.solve(algorithm=jaxfly.ad_ifa(40), max_iter=200, pause_at=12).swarm
+    jaxfly.plot.landscape(rugged, swarm, ground).set(title="ad-ifa on Rastrigin's function")
+
+    # The start of one row of Wu et al.'s Table 2.
+    protocol = {"max_iter": 400_000, "pause_at": 4000, "runs": 50, "history": 20}
+    solve = jaxfly.problems.get("wu2020/zakharov", 8).solve
+    runs = {
+        name: solve(algorithm=name, **protocol) for name in ("fa", "lf-fa", "ls-lf-fa", "ad-ifa")
+    }
+    jaxfly.plot.convergence(runs, curves, f_opt=0, band=(0.5, 0.5))
+    curves.set(title="Zakharov's function, 8 variables: medians of 50 runs")
+    _save(figure, "readme")
+
+
+if __name__ == "__main__":
+    common.set_up_jax()
+    readme()
