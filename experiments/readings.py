@@ -1,12 +1,11 @@
 """Try the readings that the SMFA and IFA papers leave open.
 
-Each is scored by its mean distance from the published table, in decades, and the nearest becomes
-the default for all functions. The seed differs from the one that the reproduction reports.
+Each is scored by its mean distance from the published table, in decades, and the nearest is used
+for all functions. The seed differs from the one that the reproduction reports.
 """
 
 import argparse
 import itertools
-import tomllib
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +15,8 @@ import numpy as np
 
 import jaxfly
 from experiments import common
-from jaxfly import parts
+from experiments.studies.wang2014 import fireflies, simon
+from jaxfly import parts, studies
 
 SEED, RUNS = 1, 20
 
@@ -38,9 +38,9 @@ def decades(ours: list[float], theirs: list[float]) -> float:
 
 
 def smfa_readings() -> Iterator[dict[str, Any]]:
-    study = tomllib.loads((common.HERE / "studies/huang2018/table2.toml").read_text())
-    groups = {name: group for group in study["group"] for name in group["problems"]}
-    problems = [problem for problem in map(jaxfly.problems.get, groups) if problem.dim == 30]
+    study = studies.read(common.HERE / "studies/huang2018/table2.toml")
+    cells = [cell for cell in study.cells if cell.label == "smfa" and cell.problem.dim == 30]
+    problems = [cell.problem for cell in cells]
     paper = {
         r["problem"]: r["mean"] for r in common.published("huang2018") if r["algorithm"] == "smfa"
     }
@@ -48,15 +48,12 @@ def smfa_readings() -> Iterator[dict[str, Any]]:
     numbers = [(0.0, 0), (0.2, 0), (0.5, 0), (0.0, -2), (0.2, -2)]
     for (for_good, moving), (beta_min, power) in itertools.product(structures, numbers):
         errors = []
-        for problem in problems:
-            group = groups[problem.id]
-            alpha = parts.ModeSwitch(group["algorithms"][0]["alpha"], for_good=for_good)
+        for cell, problem in zip(cells, problems, strict=True):
+            alpha = parts.ModeSwitch(cell.origin["settings"]["alpha"], for_good=for_good)
             pull = parts.Attraction(1.0, beta_min, parts.OfWidth(1.0, float(power)))
             kind = MovingBrightest if moving else parts.EvaluateEveryMove
             algorithm = kind(20, parts.Move(alpha, pull))
-            result = problem.solve(
-                algorithm=algorithm, key=SEED, runs=RUNS, max_evals=group["max_evals"]
-            )
+            result = problem.solve(algorithm=algorithm, key=SEED, runs=RUNS, **cell.rules)
             errors.append(float(result.fun.mean() - problem.f_opt))
         yield {
             "switch": "for good" if for_good else "each generation",
@@ -68,17 +65,42 @@ def smfa_readings() -> Iterator[dict[str, Any]]:
         }
 
 
+def wang_table() -> tuple[list[jaxfly.problems.Problem], dict[tuple[str, str], float]]:
+    rows = common.published("wang2014")
+    problems = [jaxfly.problems.get(name) for name in dict.fromkeys(row["problem"] for row in rows)]
+    return problems, {(row["problem"], row["algorithm"]): float(row["mean_ratio"]) for row in rows}
+
+
+def mean(problem: jaxfly.problems.Problem, algorithm: Any) -> float:
+    return float(problem.solve(algorithm=algorithm, key=SEED, runs=RUNS, max_iter=50).fun.mean())
+
+
+def level_readings() -> Iterator[dict[str, Any]]:
+    """The cooling and the elitism that FA and IFA share, scored by both their ratios to DE."""
+    problems, paper = wang_table()
+    kinds = {"fa": "safa", "ifa": "ifa"}
+    theirs = [paper[p.id, name] / paper[p.id, "de"] for p in problems for name in kinds]
+    choices = list(itertools.product((10, 100, 1000, 9000), (0, 2)))
+    ratios: dict[tuple[int, int], list[float]] = {choice: [] for choice in choices}
+    for problem in problems:
+        unit = mean(problem, simon.de())
+        for kind, (falls_by, elites) in itertools.product(kinds.values(), choices):
+            algorithm = fireflies.level(kind=kind, falls_by=falls_by, elites=elites)
+            ratios[falls_by, elites].append(mean(problem, algorithm) / unit)
+    for (falls_by, elites), ours in ratios.items():
+        yield {
+            "alpha falls by": falls_by,
+            "elites": elites,
+            "ifa ahead of fa, of 10": int(np.less(ours[1::2], ours[::2]).sum()),
+            "decades": decades(ours, theirs),
+            "ratios": ours,
+        }
+
+
 def ifa_readings() -> Iterator[dict[str, Any]]:
     """The paper gives only ratios, so IFA is measured against the baselines' geometric mean."""
-    rows = common.published("wang2014")
-    paper = {(row["problem"], row["algorithm"]): float(row["mean_ratio"]) for row in rows}
-    problems = [jaxfly.problems.get(name) for name in dict.fromkeys(row["problem"] for row in rows)]
+    problems, paper = wang_table()
     baselines = ("bbo", "de", "pso")
-
-    def mean(problem: jaxfly.problems.Problem, algorithm: Any) -> float:
-        return float(
-            problem.solve(algorithm=algorithm, key=SEED, runs=RUNS, max_iter=50).fun.mean()
-        )
 
     def relative(value: float, others: list[float]) -> float:
         return value / np.exp(np.log(others).mean())
@@ -110,7 +132,7 @@ def ifa_readings() -> Iterator[dict[str, Any]]:
 
 
 def main() -> None:
-    trials = {"smfa": smfa_readings, "ifa": ifa_readings}
+    trials = {"smfa": smfa_readings, "ifa": ifa_readings, "level": level_readings}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("algorithm", choices=trials)
     name = parser.parse_args().algorithm
