@@ -29,7 +29,12 @@ nav:
   - problems.md
   - studies.md
   - performance.md
-  - reproduction.md
+  - Reproduction:
+      - reproduction.md
+      - papers/wu2020.md
+      - papers/brajevic2015.md
+      - papers/huang2018.md
+      - papers/wang2014.md
   - api.md
   - architecture.md
   - extending.md

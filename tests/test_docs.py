@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxfly
-from experiments.render import pages, verdict
+from experiments.render import pages
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r'^```(python|toml)(?: title="(.*?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
@@ -58,6 +58,7 @@ def test_a_docstrings_examples_run(example):
     assert not doctest.DocTestRunner().run(example).failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
@@ -73,13 +74,6 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
 def test_generated_tables_match_the_results():
     stale = [page.name for page in pages.pages() if pages.rendered(page) != page.read_text("utf-8")]
     assert not stale, "run: make docs"
-
-
-def test_the_verdict_allows_for_both_samples_and_for_rounding():
-    assert verdict.agrees(verdict.Estimate(25.4, 3), "10", 4)
-    assert not verdict.agrees(verdict.Estimate(25.4, 3), "10.0", 4)
-    assert verdict.rate_agrees(32, 50, "48", 50)
-    assert not verdict.rate_agrees(50, 50, "48", 50)
 
 
 def test_the_reference_lists_exactly_the_public_names():

@@ -1,21 +1,21 @@
-"""A page asks for a table with `<!-- NAME -->` and `<!-- end -->`, where NAME is its function."""
+"""A page asks for a table with `<!-- module.function -->` and `<!-- end -->`."""
 
+import importlib
 import re
 from pathlib import Path
 
 from experiments import common
-from experiments.render import benchmarks, papers
 
-_BLOCK = re.compile(r"(<!-- (papers|benchmarks)\.(\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_BLOCK = re.compile(r"(<!-- (\w+)\.(\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def pages() -> list[Path]:
-    return [common.DOCS.parent / "README.md", *sorted(common.DOCS.glob("*.md"))]
+    return [common.DOCS.parent / "README.md", *sorted(common.DOCS.rglob("*.md"))]
 
 
 def rendered(page: Path) -> str:
     def fill(block: re.Match[str]) -> str:
-        make = getattr({"papers": papers, "benchmarks": benchmarks}[block[2]], block[3])
+        make = getattr(importlib.import_module(f"experiments.render.{block[2]}"), block[3])
         return f"{block[1]}\n{make()}\n\n{block[4]}"
 
     return _BLOCK.sub(fill, page.read_text(encoding="utf-8"))

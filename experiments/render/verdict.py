@@ -1,4 +1,4 @@
-"""The one rule by which a number of ours agrees with a published one, or does not."""
+"""Whether a number of ours agrees with a published one, and whether it is near it."""
 
 import math
 from decimal import Decimal
@@ -10,6 +10,24 @@ STANDARD_ERRORS = 3
 class Estimate(NamedTuple):
     value: float
     error: float
+
+
+class Verdict(NamedTuple):
+    agrees: bool
+    near: bool
+
+    @property
+    def marks(self) -> str:
+        return ("✓" if self.agrees else "✗") + ("" if self.near else "†")
+
+
+def judge(ours: Estimate, printed: str, their_error: float) -> Verdict:
+    return Verdict(agrees(ours, printed, their_error), near(ours.value, float(printed)))
+
+
+def near(ours: float, theirs: float) -> bool:
+    """Within a factor of two. Only zero is near zero."""
+    return theirs / 2 <= ours <= theirs * 2
 
 
 def agrees(ours: Estimate, printed: str, their_error: float) -> bool:
