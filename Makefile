@@ -1,14 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: bench test lint docs benchmarks gpu-benchmarks
+# pip compiles nothing, so let Python keep the bytecode of what it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: bench test test-all quick-tests lint docs benchmarks gpu-benchmarks
 
 bench: $(VENV)/.with-plot
 	$(BIN)/jaxfly bench
 
-test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal
+test: $(VENV)/.with-dev
+	$(MAKE) -j 2 lint quick-tests
+
+test-all: lint
+	$(PYTEST)
+
+quick-tests: $(VENV)/.with-dev
+	$(PYTEST) -m "not slow"
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
@@ -35,5 +45,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -69,6 +69,7 @@ def test_the_matrix_form_keeps_its_precision_far_from_the_origin():
     np.testing.assert_allclose(moved, plain(x, values, factor, noisy, kicks), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fa", "lf-fa", "ls-lf-fa", "ad-ifa"])
 @pytest.mark.usefixtures("optimised")
 def test_whole_runs_match_the_loop_in_distribution(name):

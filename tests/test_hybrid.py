@@ -9,6 +9,8 @@ from jaxfly import Choice, Integer, Real
 from jaxfly._algorithms.hybrid import memory as stages
 from tests.helpers import HS71, Recorder
 
+pytestmark = pytest.mark.usefixtures("fused")  # the host's loop is slow for searches this long
+
 D = 6
 TURN = ortho_group.rvs(D, random_state=0)
 
@@ -62,6 +64,7 @@ def test_a_nearly_perfect_x0_is_polished():
     assert result.fun.max() < 1e-20
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_it_solves_a_constrained_mixed_design():
     problem = jaxfly.problems.get("brajevic2015/helical_spring")
@@ -70,6 +73,7 @@ def test_it_solves_a_constrained_mixed_design():
     assert np.sum(np.abs(result.fun / problem.f_opt - 1) < 1e-4) >= 45
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_it_copes_with_100_000_variables():
     d = 100_000

@@ -1,4 +1,4 @@
-"""The headline numbers of the papers. docs/reproduction.md has all the rest."""
+"""The headline numbers of the papers. docs/papers has all the rest."""
 
 import numpy as np
 import pytest
@@ -24,6 +24,7 @@ def test_wu_table_3_cantilever(name, mean):
     assert_within_sampling_error(result.fun, mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "n", "cap", "name", "generations"),
     [
@@ -40,6 +41,7 @@ def test_wu_table_2(problem, n, cap, name, generations):
     assert_within_sampling_error(result.nit, generations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "generations"), [("welded_beam", 200), ("concrete_beam", 350), ("helical_spring", 350)]
 )

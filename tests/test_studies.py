@@ -225,6 +225,7 @@ def finish(process, code=0):
     return output
 
 
+@pytest.mark.slow
 def test_ctrl_c_kill_and_two_processes_all_end_with_the_numbers_of_an_unbroken_run(tmp_path):
     finish(bench(tmp_path, *LONG, "--out", tmp_path / "unbroken"))
     assert list((tmp_path / "cache").iterdir())
@@ -256,6 +257,7 @@ def test_ctrl_c_kill_and_two_processes_all_end_with_the_numbers_of_an_unbroken_r
     assert [made["processes"] for made in studies.load(folder).environments] == [1, 2]
 
 
+@pytest.mark.slow
 def test_machines_with_unequal_device_counts_all_refuse(tmp_path):
     processes = on_two_machines(tmp_path, *LONG, "--out", tmp_path / "runs", devices=(1, 2))
     for output in [finish(process, 2) for process in processes]:

@@ -129,6 +129,7 @@ def test_own_problems_and_algorithms(tmp_path):
     assert studies.read(tmp_path / "study.toml").cells[0].describe() != from_file.describe()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
     sorted(Path(__file__).parents[1].glob("experiments/studies/*/*.toml")),
