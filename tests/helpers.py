@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxfly
 from jaxfly import parts
@@ -56,3 +57,7 @@ class Recorder:
         self.points.append(np.array(x))
         self.values.append(self.fun(x, *args))
         return self.values[-1]
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)

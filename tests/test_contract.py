@@ -10,9 +10,12 @@ import pytest
 
 import jaxfly
 from jaxfly import Choice, Integer, Real, Status
-from tests.helpers import Recorder, small
+from tests.helpers import Recorder, slow, small
 
-pytestmark = pytest.mark.parametrize("name", jaxfly.ALGORITHMS)
+SAME_PARTS_AS_OTHERS = ("lf-fa", "ls-lf-fa", "sfa", "safa", "vssfa")
+pytestmark = pytest.mark.parametrize(
+    "name", [slow(name) if name in SAME_PARTS_AS_OTHERS else name for name in jaxfly.ALGORITHMS]
+)
 
 f32 = np.float32
 CHOICES = f32([0.1, 0.5, 7.0])

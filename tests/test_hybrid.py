@@ -84,6 +84,7 @@ def test_it_copes_with_100_000_variables():
     assert sum(leaf.size for leaf in jax.tree.leaves(result.state)) < 200 * d
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 150])
 def test_it_converges_in_float32_with_one_variable_or_a_diagonal(d):
     with jax.enable_x64(False):
@@ -109,6 +110,7 @@ def test_it_follows_a_curved_equality_beside_an_integer_in_float32():
     np.testing.assert_allclose(result.fun, 17.014, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_without_descents_the_global_stages_follow_an_equality():
     """An Optimizer that is not told of the constraints shows only their total."""
     optimizer = jaxfly.Optimizer("hybrid", HS71["bounds"], max_evals=20_000)
@@ -132,6 +134,7 @@ def kinked_or_smooth(x, kinked):
     return jnp.where(kinked, jnp.abs(x - 1).sum(), valley)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kinked", "x0"), [(False, np.zeros(3)), (True, np.zeros(3)), (True, None)]
 )
@@ -141,6 +144,7 @@ def test_a_huge_box(kinked, x0):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_small_discrete_space_is_enumerated_once():
     seen = Recorder(lambda x: np.sin(x @ x))
     bounds = [Integer(-3, 3), Choice([0.5, 2.0, 9.0]), Real(4, 4), Integer(10, 14)]

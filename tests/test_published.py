@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfly
-from tests.helpers import small
+from tests.helpers import slow, small
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -16,7 +16,8 @@ def assert_within_sampling_error(sample, published):
 
 
 @pytest.mark.parametrize(
-    ("name", "mean"), [("fa", 8.72), ("lf-fa", 4.91), ("ls-lf-fa", 1.95), ("ad-ifa", 1.54)]
+    ("name", "mean"),
+    [slow("fa", 8.72), slow("lf-fa", 4.91), slow("ls-lf-fa", 1.95), ("ad-ifa", 1.54)],
 )
 def test_wu_table_3_cantilever(name, mean):
     problem = jaxfly.problems.get("wu2020-design/cantilever")

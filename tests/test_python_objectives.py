@@ -68,6 +68,7 @@ def test_told_values_that_float32_cannot_tell_apart_are_warned_of(recwarn):
         optimizer.tell(first, [1e9 + bowl(x) for x in np.asarray(optimizer.ask(first)[0])])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("narrow")
 def test_hybrid_still_descends_on_a_function_that_rounds_to_float32():
     rounded = {name: lambda x, f=f: f(np.float32(x)) for name, f in HS71.items() if callable(f)}

@@ -8,7 +8,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxfly
 from jaxfly._execution import programs
-from tests.helpers import BOX, small, sphere
+from tests.helpers import BOX, slow, small, sphere
 
 DE = jaxfly.de(10, weight=0.7, crossover_rate=0.9)
 
@@ -33,7 +33,7 @@ def test_the_hosts_loop_under_strict_promotion():
         assert jaxfly.minimize(sphere, BOX, algorithm=DE, max_iter=150, history=50).fun < 1e-6
 
 
-@pytest.mark.parametrize("algorithm", [DE, "hybrid"])
+@pytest.mark.parametrize("algorithm", [DE, slow("hybrid")])
 def test_ask_and_tell_under_debug_nans(algorithm):
     with jax.debug_nans(True):
         optimizer = jaxfly.Optimizer(algorithm, BOX, max_evals=2000)
@@ -64,7 +64,7 @@ def test_gradients_are_zero_and_the_optimums_slope_is_at_hand(transform):
 
 
 @pytest.mark.usefixtures("either_loop")
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("kind", [slow(AxisType.Auto), AxisType.Explicit])
 def test_sharded_data_stays_where_it_is(kind, monkeypatch):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
     data = jax.device_put(jnp.arange(8.0), NamedSharding(mesh, PartitionSpec("rows")))
