@@ -72,7 +72,11 @@ def tally(entries: Iterable[Entry]) -> list[int]:
 TALLY = ["cells", "agree", "within a factor of two", "both"]
 
 
-def tallies(tables: dict[str, list[Entry]]) -> str:
+def tallies(inferred: dict[str, list[Entry]], printed: dict[str, list[Entry]]) -> str:
+    """By table, and again as printed where that is another."""
+    tables = inferred | {
+        f"{name}, as printed": cells for name, cells in printed.items() if cells != inferred[name]
+    }
     return common.table(["", *TALLY], ([name, *tally(cells)] for name, cells in tables.items()))
 
 

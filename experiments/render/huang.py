@@ -76,8 +76,7 @@ def claims() -> list[Claim]:
 
 
 def counts() -> str:
-    printed = {f"{name}, as printed": found for name, found in tables(printed=True).items()}
-    return cells.tallies(tables() | printed)
+    return cells.tallies(tables(), tables(printed=True))
 
 
 def shares() -> str:

@@ -144,9 +144,7 @@ def claims() -> list[Claim]:
 
 
 def counts() -> str:
-    printed = {f"{name}, as printed": cells for name, cells in tables(printed=True).items()}
-    del printed["Table 2, as printed"]  # nothing in it is inferred
-    return tallies(tables() | printed)
+    return tallies(tables(), tables(printed=True))
 
 
 def table_2() -> str:
