@@ -15,6 +15,7 @@ import numpy as np
 
 import jaxfly
 from experiments import common
+from experiments.render import wang
 from experiments.studies.wang2014 import fireflies, simon
 from jaxfly import parts, studies
 
@@ -66,9 +67,8 @@ def smfa_readings() -> Iterator[dict[str, Any]]:
 
 
 def wang_table() -> tuple[list[jaxfly.problems.Problem], dict[tuple[str, str], float]]:
-    rows = common.published("wang2014")
-    problems = [jaxfly.problems.get(name) for name in dict.fromkeys(row["problem"] for row in rows)]
-    return problems, {(row["problem"], row["algorithm"]): float(row["mean_ratio"]) for row in rows}
+    paper = wang.published("mean")
+    return [jaxfly.problems.get(name) for name in dict.fromkeys(name for name, _ in paper)], paper
 
 
 def mean(problem: jaxfly.problems.Problem, algorithm: Any) -> float:

@@ -10,13 +10,13 @@ COLUMNS = {"mean": "mean_ratio", "min": "best_ratio"}
 RIVALS = ("bbo", "de", "fa", "pso")
 
 
-def _published(name: str) -> dict[tuple[str, str], float]:
+def published(name: str) -> dict[tuple[str, str], float]:
     rows = common.published("wang2014")
     return {(row["problem"], row["algorithm"]): float(row[COLUMNS[name]]) for row in rows}
 
 
 def _entries(study: str, name: str) -> list[Entry]:
-    found, paper, entries = by_name("wang2014", study), _published(name), []
+    found, paper, entries = by_name("wang2014", study), published(name), []
     for (problem, algorithm), value in paper.items():
         if algorithm != "de":
             ours = ratio(*(Estimate(*found[problem, a]["value"][name]) for a in (algorithm, "de")))
@@ -34,7 +34,7 @@ def tables(*, printed: bool = False) -> dict[str, list[Entry]]:
 
 def claims() -> list[Claim]:
     ours = {key: row["value"]["mean"][0] for key, row in by_name("wang2014", "table2").items()}
-    theirs = _published("mean")
+    theirs = published("mean")
 
     def ahead(statement: str, *rivals: str) -> Claim:
         functions = dict.fromkeys(problem for problem, _ in theirs)
