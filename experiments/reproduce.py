@@ -18,8 +18,9 @@ FIGURES = {
 
 def reproduce(paper: str, study: str, out: Path, *, full: bool) -> None:
     name = f"{paper}/{study}"
-    fewer = {"runs": REDUCED_RUNS[study]} if study in REDUCED_RUNS and not full else {}
-    folder = out / (name + "_full" * (full and study in REDUCED_RUNS))
+    is_long = study in REDUCED_RUNS
+    fewer = {"runs": REDUCED_RUNS[study]} if is_long and not full else {}
+    folder = out / (f"{name}_full" if is_long and full else name)
     path = common.HERE / "studies" / f"{name}.toml"
     results = studies.run(studies.read(path, **fewer), folder, progress=True)
     rows = [summary(cell, results) for cell in results.cells]

@@ -11,10 +11,10 @@ STATISTICS = (("best", "min", 10), ("mean", "mean", 10), ("worst", "max", 10), (
 
 
 def _entries() -> list[Entry]:
-    entries = []
+    found, entries = by_name("brajevic2015", "table5"), []
     for paper in common.published("brajevic2015"):
         problem, algorithm = paper["problem"], paper["algorithm"]
-        ours = by_name("brajevic2015", "table5")[problem, algorithm]
+        ours = found[problem, algorithm]
         cells: dict[str, Any] = {
             word: compare(ours["value"], name, paper[word], RUNS, paper["std"], digits)
             for word, name, digits in STATISTICS
@@ -33,12 +33,13 @@ def tables(*, printed: bool = False) -> dict[str, list[Entry]]:
 def claims() -> list[Claim]:
     ours = by_name("brajevic2015", "table5")
     paper = {(row["problem"], row["algorithm"]): row for row in common.published("brajevic2015")}
+    means = {key: row["value"]["mean"][0] for key, row in ours.items()}
     designs = list(dict.fromkeys(problem for problem, _ in paper))
     return [
         Claim(
             "E-FA has a lower mean than FA",
             "designs",
-            [ours[p, "e-fa"]["value"]["mean"] < ours[p, "fa"]["value"]["mean"] for p in designs],
+            [means[p, "e-fa"] < means[p, "fa"] for p in designs],
             [float(paper[p, "e-fa"]["mean"]) < float(paper[p, "fa"]["mean"]) for p in designs],
         ),
         Claim(

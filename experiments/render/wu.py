@@ -15,7 +15,7 @@ from experiments.render.cells import (
     short,
     tallies,
 )
-from experiments.render.verdict import Estimate, Verdict, judge, like_ours, near, rate_agrees
+from experiments.render.verdict import Estimate, Verdict, agrees, like_ours, near, rate_agrees
 
 TITLE, RUNS = "Wu et al. 2020", 50
 TABLE_2 = ("table2_low", "table2_high")
@@ -46,12 +46,12 @@ def _in_words(percent: float, generations: float) -> str:
 
 def _verdict(ours: Row, paper: dict[str, str]) -> Verdict:
     sample, percent = ours["generations"], paper["success_percent"]
-    agrees = rate_agrees(sample["n"], ours["runs"], percent, RUNS)
+    same = rate_agrees(sample["n"], ours["runs"], percent, RUNS)
     if sample["n"] > 1 and float(percent):
         mean = Estimate(*sample["mean"])
         their_error = like_ours(mean, sample["n"], int(percent) * RUNS // 100)
-        agrees &= judge(mean, paper["generations"], their_error).agrees
-    return Verdict(agrees, all(map(near, _our_effort(ours), _their_effort(paper))))
+        same &= agrees(mean, paper["generations"], their_error)
+    return Verdict(same, all(map(near, _our_effort(ours), _their_effort(paper))))
 
 
 def _generations(*studies: str) -> list[Entry]:
