@@ -22,7 +22,7 @@ from jaxfly._search.history import History, Record
 from jaxfly._search.saving import load_state, save_state
 from jaxfly._search.state import Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ALGORITHMS",

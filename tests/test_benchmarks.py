@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxfly import problems, studies
-from jaxfly._execution.objective import EachRun
+from jaxfly._objective.objective import EachRun
 from jaxfly.problems import _benchmarks, _cec
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxfly._core import checks
 from jaxfly._core.labels import Labels
 from jaxfly._core.tree import is_traced
-from jaxfly._execution.objective import Objective
+from jaxfly._objective.objective import Objective
 from jaxfly._search.saving import SavedState
 
 

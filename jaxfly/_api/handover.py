@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxfly._api.result import Result, result_of
 from jaxfly._core.labels import Labels
 from jaxfly._core.tree import PyTree, constant, is_traced, take
-from jaxfly._execution.ledger import Ledger
-from jaxfly._execution.objective import Objective
+from jaxfly._objective.ledger import Ledger
+from jaxfly._objective.objective import Objective
 from jaxfly._search.history import History
 from jaxfly._search.search import Search
 from jaxfly._search.state import State, Status

@@ -18,12 +18,12 @@ from jaxfly._core.tree import PyTree, constant, is_traced, take
 from jaxfly._execution import choice, devices
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.host import HostLoop
-from jaxfly._execution.ledger import Ledger
-from jaxfly._execution.objective import Function, Objective
-from jaxfly._execution.python import PythonObjective
 from jaxfly._execution.size import check_size
-from jaxfly._execution.tracing import Traced, trace
-from jaxfly._execution.workers import workers_for
+from jaxfly._objective.ledger import Ledger
+from jaxfly._objective.objective import Function, Objective
+from jaxfly._objective.python import PythonObjective
+from jaxfly._objective.tracing import Traced, trace
+from jaxfly._objective.workers import workers_for
 from jaxfly._search.history import Record, as_record
 from jaxfly._search.keys import key_words
 from jaxfly._search.saving import SavedState, as_saved, pending_in, restore

@@ -13,8 +13,8 @@ from jaxfly._core import checks
 from jaxfly._core.flatten import labelled_space
 from jaxfly._core.labels import Labels
 from jaxfly._core.tree import Node, PyTree, is_traced, select
-from jaxfly._execution.returns import warn_if_true_or_false
 from jaxfly._execution.size import check_size
+from jaxfly._objective.returns import warn_if_true_or_false
 from jaxfly._search.keys import key_of_run, key_words
 from jaxfly._search.readings import Outputs
 from jaxfly._search.saving import SavedState, as_saved, restore

@@ -14,7 +14,7 @@ from jaxfly._core.tree import PyTree, take
 from jaxfly._execution import devices, loop, programs, tiles
 from jaxfly._execution.chunks import row_of
 from jaxfly._execution.devices import BY_RUN, EVERYWHERE
-from jaxfly._execution.tracing import Code, Traced
+from jaxfly._objective.tracing import Code, Traced
 from jaxfly._search.history import History, Record
 from jaxfly._search.keys import key_of_run
 from jaxfly._search.search import Search

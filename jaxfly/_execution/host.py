@@ -16,10 +16,10 @@ from jax import Array, lax
 
 from jaxfly._core.tree import PyTree, when
 from jaxfly._execution import programs
-from jaxfly._execution.ledger import Ledger
 from jaxfly._execution.packing import Packed, pack
 from jaxfly._execution.tiles import over_tiles, tile_width
-from jaxfly._execution.tracing import Code, Traced
+from jaxfly._objective.ledger import Ledger
+from jaxfly._objective.tracing import Code, Traced
 from jaxfly._search.history import History, Record, snapshots
 from jaxfly._search.keys import key_of_run
 from jaxfly._search.readings import Form, Outputs, Readings

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfly._core.tree import select
-from jaxfly._execution.tracing import Evaluate
+from jaxfly._objective.tracing import Evaluate
 from jaxfly._search.history import History, Record, snapshot
 from jaxfly._search.search import Search
 from jaxfly._search.state import State

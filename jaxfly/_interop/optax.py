@@ -17,7 +17,7 @@ from jaxfly._core import files
 from jaxfly._core.flatten import make_space
 from jaxfly._core.scaled import Scaled
 from jaxfly._core.tree import PyTree
-from jaxfly._execution.objective import Objective
+from jaxfly._objective.objective import Objective
 from jaxfly._search.keys import key_words
 from jaxfly._search.saving import named_arrays
 from jaxfly._search.search import Search, make_search, starting_points

@@ -12,8 +12,8 @@ from jaxfly._core import checks
 from jaxfly._core.flatten import labelled_space
 from jaxfly._core.labels import Labels
 from jaxfly._core.space import Space
-from jaxfly._execution.objective import Objective
-from jaxfly._execution.python import PythonObjective
+from jaxfly._objective.objective import Objective
+from jaxfly._objective.python import PythonObjective
 from jaxfly.plot._axes import axes, history_of, matplotlib_module
 from jaxfly.problems import Problem
 

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 
 from jaxfly._core import checks
 from jaxfly._core.tree import PyTree
-from jaxfly._execution.objective import EachRun
+from jaxfly._objective.objective import EachRun
 from jaxfly.problems import _bbob, _cec
 from jaxfly.problems._bbob_instances import Instance, instance_of
 from jaxfly.problems._problem import Problem

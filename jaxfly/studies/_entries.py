@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxfly import problems
 from jaxfly._algorithms import RECIPES
 from jaxfly._core import checks
-from jaxfly._execution.objective import EachRun
+from jaxfly._objective.objective import EachRun
 from jaxfly.parts import Algorithm
 from jaxfly.problems import Problem, _benchmarks
 from jaxfly.problems._suites import ENTRIES, IDS, SUITES

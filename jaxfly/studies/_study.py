@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfly._execution import size, tracing
+from jaxfly._execution import size
 from jaxfly._execution.fused import FusedLoop
-from jaxfly._execution.objective import Objective
+from jaxfly._objective import tracing
+from jaxfly._objective.objective import Objective
 from jaxfly._search.history import Record
 from jaxfly._search.keys import key_words
 from jaxfly._search.search import Search, make_search

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxfly._core.tree import Node, PyTree, static, take
-from jaxfly._execution.returns import as_array, value_and_aux, warn_if_true_or_false
-from jaxfly._execution.rules import Rule, as_pytree, rules_of
+from jaxfly._objective.returns import as_array, value_and_aux, warn_if_true_or_false
+from jaxfly._objective.rules import Rule, as_pytree, rules_of
 from jaxfly._search.readings import Outputs
 
 Function = Callable[..., Any]

@@ -18,7 +18,7 @@ from jax.extend import core
 
 from jaxfly._core.tree import PyTree
 from jaxfly._execution import devices, programs, tiles
-from jaxfly._execution.objective import EachRun, Objective
+from jaxfly._objective.objective import EachRun, Objective
 from jaxfly._search.readings import Outputs
 from jaxfly._search.search import Search
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxfly._core.tree import PyTree
-from jaxfly._execution.python import Found, PythonObjective
-from jaxfly._execution.workers import Workers
+from jaxfly._objective.python import Found, PythonObjective
+from jaxfly._objective.workers import Workers
 from jaxfly._search.readings import Outputs
 from jaxfly._search.state import Pending
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxfly._core.labels import Labels
 from jaxfly._core.tree import PyTree
-from jaxfly._execution.objective import Objective
-from jaxfly._execution.returns import as_array, warn_if_true_or_false
-from jaxfly._execution.rules import Rule
-from jaxfly._execution.workers import Workers
+from jaxfly._objective.objective import Objective
+from jaxfly._objective.returns import as_array, warn_if_true_or_false
+from jaxfly._objective.rules import Rule
+from jaxfly._objective.workers import Workers
 
 
 class Found(NamedTuple):
