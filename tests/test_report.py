@@ -51,6 +51,19 @@ def test_the_summary_on_hand_worked_values():
     assert _tables.summary([cell([np.nan], target=0)]).rows == [["a", "0/1", *"------"]]
 
 
+def test_success_is_shown_only_against_a_target_which_is_named():
+    def head(*cells):
+        table = _tables.summary(cells)
+        width = table.header.index("gens")
+        return table.title.split(", ")[2:], [row[1:width] for row in (table.header, *table.rows)]
+
+    assert head(cell([1, 3])) == ([], [[], []])
+    assert head(cell([1, 3], maxcv=[0, 1])) == ([], [["feasible"], ["1/2"]])
+    assert head(cell([1, 3], target=2)) == (["success at target 2"], [["success"], ["1/2"]])
+    mixed = [["target", "success"], ["2", "1/2"], ["-", "-"]]
+    assert head(cell([1, 3], target=2), cell([1, 3])) == ([], mixed)
+
+
 def test_rank_tests_are_scipys_with_holms_correction():
     samples = [np.arange(8) + shift for shift in (0, 3.5, 20)]
     table = _tables.tested_summary([cell(sample) for sample in samples])

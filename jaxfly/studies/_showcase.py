@@ -18,5 +18,7 @@ PUBLISHED = {
 def beside_paper(cells: Sequence[CellResults]) -> Table:
     measure, published = PUBLISHED[cells[0].problem]
     others = ("best", "std") if measure == "mean" else ()
-    table = summary(cells).only("algorithm", "success", "evals", *others, measure)
+    table = summary(cells)
+    counts = (name for name in ("success", "feasible") if name in table.header)
+    table = table.only("algorithm", *counts, "evals", *others, measure)
     return table.with_column(f"paper's {measure}", (f"{number:,}" for number in published))

@@ -9,7 +9,7 @@ from jaxfly.studies import _statistics
 from jaxfly.studies._results import CellResults, Results
 
 METHOD = (
-    "Success is a feasible answer that reaches the target, if there is one. With a target, "
+    "Success is a feasible answer that reaches the target. With a target, "
     "generations and evaluations are means over the successful runs; without, over all runs. "
     "Best, mean, worst and std cover the feasible runs. Runs are ranked by evaluations to the "
     "target, and otherwise by violation and then value. p compares each algorithm with the "
@@ -43,11 +43,29 @@ def summary(cells: Sequence[CellResults]) -> Table:
     facts = [first.problem, f"d = {first.dim}"]
     if first.sign < 0:
         facts.append("maximised")
-    for name, word in (("f_opt", "optimum"), ("target", "target")):
-        if len(values := {cell.settings[name] for cell in cells}) == 1 and None not in values:
-            facts.append(f"{word} {values.pop():.8g}")
-    header = ["algorithm", "success", "gens", "evals", "best", "mean", "worst", "std"]
-    return Table(", ".join(facts), header, [_row(cell) for cell in cells])
+    optima, targets = ([cell.settings[name] for cell in cells] for name in ("f_opt", "target"))
+    if len(set(optima)) == 1 and None not in optima:
+        facts.append(f"optimum {optima[0]:.8g}")
+
+    # Spending a budget is no success, so only a target gets that column.
+    counts = {}
+    if len(set(targets)) > 1:
+        counts["target"] = [_ABSENT if target is None else f"{target:.8g}" for target in targets]
+    elif None not in targets:
+        facts.append(f"success at target {targets[0]:.8g}")
+    if set(targets) != {None}:
+        counts["success"] = [
+            _ABSENT if target is None else _share(cell.success)
+            for cell, target in zip(cells, targets, strict=True)
+        ]
+    if any(t is None and not cell.feasible.all() for cell, t in zip(cells, targets, strict=True)):
+        counts["feasible"] = [_share(cell.feasible) for cell in cells]
+    header = ["algorithm", *counts, "gens", "evals", "best", "mean", "worst", "std"]
+    rows = [
+        [cell.algorithm, *(column[index] for column in counts.values()), *_figures(cell)]
+        for index, cell in enumerate(cells)
+    ]
+    return Table(", ".join(facts), header, rows)
 
 
 def tested_summary(cells: Sequence[CellResults]) -> Table:
@@ -108,7 +126,11 @@ def _mean_and_deviation(cell: CellResults) -> str:
     return f"{errors.mean():.2e} ({errors.std(ddof=len(errors) > 1):.1e})"
 
 
-def _row(cell: CellResults) -> list[str]:
+def _share(holds: np.ndarray) -> str:
+    return f"{holds.sum()}/{len(holds)}"
+
+
+def _figures(cell: CellResults) -> list[str]:
     counted = cell.success | (cell.settings["target"] is None)
     effort = [
         f"{n[counted].mean():,.0f}" if counted.any() else _ABSENT for n in (cell.nit, cell.nfev)
@@ -119,7 +141,7 @@ def _row(cell: CellResults) -> list[str]:
         spread[:3] = (_number(value) for value in (values[0], values.mean(), values[-1]))
     if len(values) > 1:
         spread[3] = f"{values.std(ddof=1):.2g}"
-    return [cell.algorithm, f"{cell.success.sum()}/{len(cell.fun)}", *effort, *spread]
+    return [*effort, *spread]
 
 
 def _number(value: float) -> str:
