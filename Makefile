@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 # pip compiles nothing, so let Python keep the bytecode of what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench test test-all quick-tests lint docs benchmarks gpu-benchmarks
+.PHONY: bench test test-all quick-tests slow-tests test-newest lint docs benchmarks gpu-benchmarks
 
 bench: $(VENV)/.with-plot
 	$(BIN)/jaxfly bench
@@ -19,6 +19,12 @@ test-all: lint
 
 quick-tests: $(VENV)/.with-dev
 	$(PYTEST) -m "not slow"
+
+slow-tests: $(VENV)/.with-dev
+	$(PYTEST) -m slow
+
+test-newest: $(VENV)/.with-dev
+	.ci/newest $(BIN)/python
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
