@@ -51,6 +51,16 @@ def optimised():
 
 
 @pytest.fixture
+def users_defaults():
+    """JAX as it is installed. Not by its context managers, which hold for one thread alone."""
+    defaults = {"jax_enable_x64": False, "jax_numpy_rank_promotion": "allow"}
+    ours = {name: jax.config.values[name] for name in defaults}
+    list(map(jax.config.update, defaults, defaults.values()))
+    yield
+    list(map(jax.config.update, ours, ours.values()))
+
+
+@pytest.fixture
 def fused(monkeypatch):
     """Sends even small jobs to the fused loop."""
     monkeypatch.setattr(choice, "_MOST_RUNS", 0)

@@ -19,6 +19,11 @@ def sphere(x):
     return jnp.sum(x**2)
 
 
+def bowl(x):
+    """Plain Python, with its minimum at 1."""
+    return float(np.sum((np.asarray(x, float) - 1) ** 2))
+
+
 def small(name, pop_size=8, **settings):
     return getattr(jaxfly, name.replace("-", "_"))(pop_size=pop_size, **settings)
 

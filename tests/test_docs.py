@@ -28,12 +28,6 @@ EXAMPLES = [
 ]
 
 
-@pytest.fixture
-def users_defaults():
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
-        yield
-
-
 @pytest.mark.usefixtures("users_defaults")
 @pytest.mark.parametrize(
     "page", [p for p in pages.pages() if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name

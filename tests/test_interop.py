@@ -10,7 +10,7 @@ from flax import serialization
 from scipy import optimize
 
 import jaxfly
-from tests.helpers import BOX, Recorder, sphere
+from tests.helpers import BOX, Recorder, bowl, sphere
 
 DE = jaxfly.de(20, weight=0.7, crossover_rate=0.9)
 
@@ -196,3 +196,23 @@ def test_optax_without_bounds_and_through_flax():
     restored = serialization.from_bytes(tx.init(params), serialization.to_bytes(state))
     chex.assert_trees_all_equal(restored, state)
     np.testing.assert_allclose(go(params, restored, 150)[0]["w"], 250, rtol=1e-4)
+
+
+BELOW_HALF = {"type": "ineq", "fun": lambda x: 0.5 - x[0]}
+
+
+@pytest.mark.usefixtures("users_defaults")
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"bounds": [(-4, 4)] * 2, "constraints": {"only": BELOW_HALF}.values()},
+        {"bounds": [(-4, 4)] * 2, "constraints": iter([BELOW_HALF])},
+        {"bounds": [(np.array([-4.0]), np.array([[0.5]])), (-4, 4)]},
+        {"bounds": [(-4, 0.5), (-4, 4)], "options": {"maxfev": np.inf, "maxiter": 80}},
+    ],
+)
+def test_scipy_method_takes_the_forms_that_scipys_own_methods_take(arguments):
+    options = {"algorithm": jaxfly.de(12, crossover_rate=0.9), "maxiter": 80}
+    arguments = arguments | {"options": options | arguments.get("options", {})}
+    found = optimize.minimize(bowl, [0, 0], method=jaxfly.scipy_method, **arguments)
+    assert found.x == pytest.approx([0.5, 1], abs=0.02)

@@ -46,7 +46,9 @@ def test_no_evaluation_is_lost_or_repeated(error, calls, options, tmp_path):
     jaxfly.save_state(tmp_path / "state.npz", kept.state)
     after = Recorder(lambda x: float(x @ x))
     resumed = solve(after, state=jaxfly.load_state(tmp_path / "state.npz"), **options)
-    assert calls + len(after.values) == resumed.nfev.sum()
+    # A best point that stands to the end is checked, in case the function has changed.
+    stands = np.atleast_2d(kept.x == resumed.x).all(axis=1)
+    assert calls + len(after.values) == resumed.nfev.sum() + stands.sum()
     chex.assert_trees_all_equal(resumed.state, solve(after, **options).state)
 
 

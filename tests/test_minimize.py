@@ -303,7 +303,6 @@ def test_progress_goes_to_standard_error_and_results_print_well(capsys):
         ({"x0": [0, 0, 6]}, "x0 has 6.0 for variable 2.*nearest allowed value is 5.0"),
         ({"x0": [0, 0, np.nan]}, "x0 has nan"),
         ({"x0": [0, 0]}, r"x0 has shape \(2,\)"),
-        ({"x0": np.zeros((11, 3))}, "more than the swarm's 10"),
         ({"state": {"a": 1}}, "another algorithm"),
         ({"runs": 10**9}, "needs about [0-9,.]+ GiB"),
         ({"algorithm": jaxfly.ad_ifa(10**6)}, "Lower runs or pop_size"),

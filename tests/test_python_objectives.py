@@ -14,23 +14,13 @@ from scipy.optimize import LinearConstraint
 
 import jaxfly
 from jaxfly import Status
-from tests.helpers import BOX, HS71, Recorder, sphere
+from tests.helpers import BOX, HS71, Recorder, bowl, sphere
 
 DE = jaxfly.de(10, weight=0.7, crossover_rate=0.9)
 solve = functools.partial(jaxfly.minimize, bounds=BOX, algorithm=DE, max_iter=100, jit=False)
 
 
-def bowl(x):
-    return float(np.sum((x - 1) ** 2))
-
-
-@pytest.fixture
-def narrow():
-    with jax.enable_x64(False):
-        yield
-
-
-@pytest.mark.usefixtures("narrow")
+@pytest.mark.usefixtures("users_defaults")
 @pytest.mark.filterwarnings("error")
 def test_pythons_floats_stay_whole_and_the_user_keeps_their_settings():
     dtypes = set()
@@ -47,15 +37,15 @@ def test_pythons_floats_stay_whole_and_the_user_keeps_their_settings():
     assert jax.jit(jnp.sum)(result.x) == result.x.at[0].add(0).sum()
 
 
-@pytest.mark.usefixtures("narrow")
+@pytest.mark.usefixtures("users_defaults")
 def test_a_state_crosses_between_the_two_precisions():
     compiled = solve(sphere, jit=True, pause_at=3)
     assert solve(sphere, state=compiled.state, max_iter=5).x.dtype == np.float32
     with pytest.warns(UserWarning, match="goes on in float32"):
-        assert solve(sphere, jit=True, state=solve(bowl, pause_at=3).state).nit == 100
+        assert solve(sphere, jit=True, state=solve(lambda x: x @ x, pause_at=3).state).nit == 100
 
 
-@pytest.mark.usefixtures("narrow")
+@pytest.mark.usefixtures("users_defaults")
 def test_told_values_that_float32_cannot_tell_apart_are_warned_of(recwarn):
     optimizer = jaxfly.Optimizer(DE, BOX, max_iter=150)
     state = first = optimizer.init(0)
@@ -69,7 +59,7 @@ def test_told_values_that_float32_cannot_tell_apart_are_warned_of(recwarn):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("narrow")
+@pytest.mark.usefixtures("users_defaults")
 def test_hybrid_still_descends_on_a_function_that_rounds_to_float32():
     rounded = {name: lambda x, f=f: f(np.float32(x)) for name, f in HS71.items() if callable(f)}
     assert jaxfly.minimize(**HS71 | rounded, jit=False, max_evals=4000).fun < 17.02

@@ -22,7 +22,7 @@ import jaxfly
 from jaxfly import cli, studies
 from jaxfly.studies import _study
 
-FORMAT_1, FORMAT_2 = (Path(__file__).parent / f"data/format{k}" for k in (1, 2))
+FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).parent / f"data/format{k}" for k in (1, 2, 3))
 SETTINGS = {
     "problems": ["wu2020/booth"],
     "algorithms": ["de"],
@@ -166,7 +166,8 @@ def test_another_study_a_second_process_and_a_foreign_folder_are_refused(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("stored", "shape"), [(FORMAT_1, (3, 1, (5, 6, 2))), (FORMAT_2, (1, 1, (5, 6, 2)))]
+    ("stored", "shape"),
+    [(FORMAT_1, (3, 1, (5, 6, 2))), (FORMAT_2, (1, 1, (5, 6, 2))), (FORMAT_3, (1, 1, (5, 6, 2)))],
 )
 def test_a_stored_folder_opens_whole(stored, shape):
     results = studies.load(stored / "results")
@@ -192,9 +193,10 @@ def test_a_folder_of_format_1_resumes_from_its_checkpoint(tmp_path):
     assert f"jaxfly 0.1.0, then {jaxfly.__version__}" in (folder / "report.html").read_text("utf-8")
 
 
-def test_a_folder_of_format_2_resumes_hybrid_with_its_constraints(tmp_path):
-    folder = shutil.copytree(FORMAT_2 / "results", tmp_path / "results")
-    cell = studies.run(studies.read(FORMAT_2 / "study.toml"), folder).cell("cec2006/g11", "hybrid")
+@pytest.mark.parametrize("stored", [FORMAT_2, FORMAT_3])
+def test_a_stored_folder_resumes_hybrid_with_its_constraints(stored, tmp_path):
+    folder = shutil.copytree(stored / "results", tmp_path / "results")
+    cell = studies.run(studies.read(stored / "study.toml"), folder).cell("cec2006/g11", "hybrid")
     np.testing.assert_allclose(cell.fun, 0.7499, atol=1e-6)
 
 

@@ -81,7 +81,7 @@ def test_a_legacy_code_page_is_named_and_not_guessed(tmp_path):
         ("runs = 3", "runs = 900_000", "at most 10,000 cells and 1,000,000 runs"),
         ("runs = 3", "runs = = 3", "not valid TOML.*line 2"),
         ("runs = 3", "runs =\xa03", r"line 2.*'runs =\\xa03'"),
-        ("runs = 3", "version = 3", "line 2: version"),
+        ("runs = 3", "version = 4", "line 2: version"),
         ("max_iter = 10", "max_evals = 10", "line 3: max_evals=10 is less than one swarm"),
         (
             "alpha = 0.1",

@@ -151,7 +151,7 @@ def test_a_small_mixed_grid_is_enumerated_and_hands_back_the_users_objects():
         result = jaxfly.minimize(
             fun, bounds, x0=x0, jit=False, runs=1, history=jaxfly.Record(swarm=True)
         )
-    assert seen[0] == (Colour.green, 0.1, (8,), 1)
+    assert seen[0] == ((8,), Colour.green, 1, 0.1)
     assert len(set(seen)) == 108 > len(seen) - 10
     assert result.best().x == {"layers": (8, 4), "colour": Colour.red, "n": 8, "gauge": 0.8}
     assert result.history.swarm["colour"][0, 0, 0] is Colour.green

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxfly._core import checks
 from jaxfly._core.labels import Labels
-from jaxfly._core.tree import is_traced
 from jaxfly._objective.objective import Objective
 from jaxfly._search.saving import SavedState
 
@@ -14,10 +13,6 @@ from jaxfly._search.saving import SavedState
 def is_narrow(saved: SavedState | None) -> bool:
     """A run that began in float32 goes on in it."""
     return saved is not None and getattr(saved.get("best.fun"), "dtype", None) == np.float32
-
-
-def is_unstarted(saved: SavedState) -> bool:
-    return "nfev" in saved and not is_traced(saved) and not np.asarray(saved["nfev"]).any()
 
 
 def check_fit_for(
@@ -43,6 +38,25 @@ def check_fit_for(
         checks.warn(
             "keep_feasible is kept only with jit=False; a compiled batch is computed whole."
         )
+
+
+def timeout_for(jit: bool, skip_errors: Any, eval_timeout: Any, workers: Any) -> float | None:
+    """`eval_timeout`, once it and `skip_errors` are known to be possible."""
+    if checks.flag("skip_errors", skip_errors) and jit:
+        raise ValueError(
+            "skip_errors needs jit=False. A JAX objective marks a failed point by returning NaN."
+        )
+    if eval_timeout is None:
+        return None
+    if jit:
+        raise ValueError("eval_timeout needs jit=False, since compiled code cannot be stopped.")
+    if callable(workers):
+        raise ValueError(
+            "eval_timeout cannot stop the workers of your own map. Pass workers as a number."
+        )
+    if checks.number("eval_timeout", eval_timeout, 0, finite=False) == 0:
+        raise ValueError("eval_timeout must be above 0 seconds. For no limit, leave it out.")
+    return float(eval_timeout)
 
 
 def run_numbers(runs: int | range) -> range:

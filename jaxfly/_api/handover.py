@@ -55,7 +55,10 @@ class Handover:
         result = _summaries(self.search, states)
         if is_traced(result):
             result = result.replace(state=states, history=history, aux=self._aux(states, result.x))
-            return take(result, 0) if self.single else result
+            result = take(result, 0) if self.single else result
+            return result.replace(
+                x=self.labels.put_on(result.x), swarm=self.labels.put_on(result.swarm)
+            )
 
         result = jax.device_get(result)  # where indexing compiles nothing
         if is_late:
@@ -105,9 +108,12 @@ class Handover:
         def at_each(objective: Objective, x: PyTree, keys: Array | None) -> PyTree:
             return lax.map(lambda one: objective.aux_at(*one), (x, keys))
 
-        leaves, structure = jax.tree.flatten(self.objective)
+        original = self.objective
+        leaves, structure = jax.tree.flatten(original)
         compiled = jax.jit(
-            lambda leaves, *rest: at_each(jax.tree.unflatten(structure, leaves), *rest)
+            lambda leaves, *rest: at_each(
+                jax.tree.unflatten(structure, leaves).with_dicts_like(original), *rest
+            )
         )
         return functools.partial(compiled, leaves)
 

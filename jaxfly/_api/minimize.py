@@ -11,23 +11,27 @@ import numpy as np
 
 from jaxfly._api import arguments, run
 from jaxfly._api.handover import Handover
+from jaxfly._api.known import read_known
 from jaxfly._api.result import Result
+from jaxfly._api.resume import Resumption
 from jaxfly._core import checks
 from jaxfly._core.flatten import labelled_space
-from jaxfly._core.tree import PyTree, constant, is_traced, take
+from jaxfly._core.tree import PyTree, constant, is_traced
 from jaxfly._execution import choice, devices
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.host import HostLoop
-from jaxfly._execution.size import check_size
+from jaxfly._execution.size import check_size, traced_to_fit
 from jaxfly._objective.ledger import Ledger
 from jaxfly._objective.objective import Function, Objective
 from jaxfly._objective.python import PythonObjective
-from jaxfly._objective.tracing import Traced, trace
+from jaxfly._objective.settings import Settings
+from jaxfly._objective.tracing import Traced
 from jaxfly._objective.workers import workers_for
 from jaxfly._search.history import Record, as_record
 from jaxfly._search.keys import key_words
-from jaxfly._search.saving import SavedState, as_saved, pending_in, restore
-from jaxfly._search.search import make_search, starting_points
+from jaxfly._search.saving import SavedState, as_saved, pending_in
+from jaxfly._search.search import make_search
+from jaxfly._search.start import Start
 from jaxfly._search.state import State
 from jaxfly.parts import Algorithm
 
@@ -68,6 +72,9 @@ def _optimize(
     jit: bool = True,
     feasible_only: bool = False,
     workers: int | Callable[..., Any] = 1,
+    known: tuple[PyTree, Any] | None = None,
+    skip_errors: bool = False,
+    eval_timeout: float | None = None,
 ) -> Result:
     """Find the lowest value of `fun` within `bounds`, without derivatives.
 
@@ -90,8 +97,8 @@ def _optimize(
         penalty: By default Deb's rules rank points. With a number, the swarm follows
             `fun + penalty * violation`; `inf` ties all infeasible points in last place.
             The answer is the best feasible point either way.
-        x0: One point, or several along a leading axis, placed in the first swarm. `hybrid` and
-            `sqp` set out from the best of them, with steps at its scale.
+        x0: One point, or any number along a leading axis. All are evaluated, and the best join
+            the first swarm. `hybrid` and `sqp` set out from the very best, with steps at its scale.
         scale: A typical step from `x0`: a number, or one for each variable in `x0`'s structure.
             The search then starts near `x0`. For open variables it is by default `|x0|`, or 1 at 0.
         max_evals: The most evaluations per run. With no budget given it is 2,000 per variable,
@@ -111,7 +118,8 @@ def _optimize(
         pause_at: Return after this generation, leaving the budget and its schedules as they are.
         state: A result's `state`, or one from `load_state`, to go on from. With the same
             arguments, the end is that of an unbroken run. `key` is then not used, and `x0`
-            only to measure open variables from.
+            only to measure open variables from. If the bounds or the functions have changed, the
+            search starts afresh from the state's best point.
         noisy: Call `fun(x, *args, key=key)`, with a fresh key for each evaluation. `hybrid`
             then recommends a point, and reports the mean of fresh values there.
         batched: The functions take many points along a leading axis and return a row for each.
@@ -122,6 +130,12 @@ def _optimize(
             points still count in `nfev`.
         workers: With `jit=False`, how many processes evaluate a batch, -1 for one per core, or a
             function like `map`.
+        known: `(xs, values)` of any number of points that were evaluated elsewhere. The best join
+            the first swarm and may be the answer. They cost no call of `fun` and no budget.
+        skip_errors: With `jit=False`, an exception or a dead worker marks its point as failed. If
+            every point of the first batch fails, the first error is raised all the same.
+        eval_timeout: With `jit=False`, the seconds after which a point is abandoned and marked as
+            failed. The functions then run in another process, even with one worker.
 
     Returns:
         A `Result`. An exception that ends the search, Ctrl-C included, has the one so far as its
@@ -134,7 +148,8 @@ def _optimize(
     """
     objective = Objective.of(fun, constraints, equalities, args, batched, has_aux)
     saved = None if state is None else as_saved(state)
-    users_x64 = jax.config.values["jax_enable_x64"]
+    settings = Settings.now()
+    timeout = arguments.timeout_for(jit, skip_errors, eval_timeout, workers)
     single, record = runs is None, as_record(history)
     numbers = arguments.run_numbers(1 if runs is None else runs)
     if not is_traced(pause_at):
@@ -150,6 +165,8 @@ def _optimize(
             stack.enter_context(jax.enable_x64(True))
         space, labels = labelled_space(bounds, x0, scale)
         arguments.check_fit_for(jit, objective, labels, feasible_only, workers)
+        objective = objective.replace(order=labels.order)
+        x0 = None if x0 is None else space.encode(labels.take_off(x0))
         search = make_search(
             algorithm,
             space,
@@ -158,6 +175,8 @@ def _optimize(
             skips=not jit and (feasible_only or objective.keeps_feasible),
             penalty=penalty,
             equality_tol=equality_tol,
+            signature=labels.signature,
+            starts=0 if x0 is None else len(x0),
             max_evals=max_evals,
             max_iter=max_iter,
             target=target,
@@ -165,11 +184,10 @@ def _optimize(
             ftol=ftol,
         )
         check_size(search, len(numbers), record)
-        start = (key_words(key), starting_points(search, labels.take_off(x0)))
-        search, start, saved = constant((search, start, saved))
+        search, start, saved = constant((search, Start(key_words(key), x0), saved))
 
-        traced = trace(objective, search) if jit else None
-        data = traced.inputs if traced else objective
+        traced = traced_to_fit(objective, search) if jit else None
+        data = (traced.inputs if traced else objective, known)
         inside = choice.is_inside_transformation((search, data, start, saved, pause_at))
         called: Traced | Ledger
         if traced is not None:
@@ -179,24 +197,26 @@ def _optimize(
                 "jit=False cannot run inside jit or vmap; use jaxfly.Optimizer instead."
             )
         else:
-            python = PythonObjective(objective, labels, users_x64, feasible_only, equality_tol)
-            helpers = stack.enter_context(workers_for(python, workers))
-            called = ledger = Ledger(python, helpers, pending_in(saved or {}, single))
+            python = PythonObjective(objective, labels, settings.x64, feasible_only, equality_tol)
+            helpers = stack.enter_context(workers_for(python, workers, settings, timeout))
+            called = ledger = Ledger(python, helpers, pending_in(saved or {}, single), skip_errors)
+        start = start.replace(known=constant(read_known(known, search, labels, objective, ledger)))
 
         is_fused = jit and (inside or not choice.suits_host(search, len(numbers)))
         make_loop: Any = FusedLoop if is_fused else HostLoop
-        loop = make_loop(search, called, record, np.array(numbers, np.uint32))
-        hand_over = Handover(search, objective, labels, ledger, single, users_x64)
+        lanes = np.array(numbers, np.uint32)
+        loop = make_loop(search, called, record, lanes)
+        hand_over = Handover(search, objective, labels, ledger, single, settings.x64)
+        resumption = None if saved is None else Resumption(search, called, lanes, saved, single)
 
         def begin() -> State:
-            if saved is None or arguments.is_unstarted(saved):
-                return loop.start(*start)
-            states = restore(search, saved, () if single else (len(numbers),))
-            return run.reopen(search, take(states, None) if single else states, not is_fused)
+            afresh = functools.partial(loop.start, start)
+            return afresh() if resumption is None else resumption.states(afresh, not is_fused)
 
         if inside:
             return run.run_traced(loop, begin(), hand_over, oversight)
-        return run.run_in_chunks(loop, begin, hand_over, oversight)
+        with run.explaining_callbacks(traced):
+            return run.run_in_chunks(loop, begin, hand_over, oversight, resumption)
 
 
 def _with_sign(

@@ -14,7 +14,8 @@ from jaxfly._core.flatten import labelled_space
 from jaxfly._core.labels import Labels
 from jaxfly._core.tree import Node, PyTree, is_traced, select
 from jaxfly._execution.size import check_size
-from jaxfly._objective.returns import warn_if_true_or_false
+from jaxfly._objective.returns import told, warn_if_true_or_false
+from jaxfly._search import audit
 from jaxfly._search.keys import key_of_run, key_words
 from jaxfly._search.readings import Outputs
 from jaxfly._search.saving import SavedState, as_saved, restore
@@ -92,6 +93,7 @@ class Optimizer:
             noisy=noisy,
             penalty=penalty,
             equality_tol=equality_tol,
+            signature=self._labels.signature,
             max_evals=max_evals,
             max_iter=max_iter,
             target=target,
@@ -107,12 +109,21 @@ class Optimizer:
         return init(self._search, key_words(key), starts, self._shown)
 
     def resume(self, state: OptimizerState | State | SavedState) -> OptimizerState:
-        """A run that goes on from a result's `state`, or from `load_state`."""
-        return _resume(self._search, restore(self._search, as_saved(state)))
+        """A run that goes on from a result's `state`, or from `load_state`.
+
+        Other variables or another sense are refused. That the values mean the same is up to you.
+        """
+        resumed, has_moved = _resume(self._search, restore(self._search, as_saved(state)))
+        if not is_traced(has_moved) and has_moved:
+            raise ValueError(
+                "state was made with other bounds, options of a Choice or sense, so its values do "
+                "not hold here. Go on with the same, or pass its best point to init as x0."
+            )
+        return resumed
 
     def ask(self, state: OptimizerState) -> tuple[PyTree, OptimizerState]:
         """The points to evaluate, along a leading axis. Asking again gives the same points."""
-        return self._as_written(_points(self._search, state.batch)), state
+        return self._labels.put_on(_points(self._search, state.batch)), state
 
     def tell(
         self, state: OptimizerState, values: Any, constraints: Any = None, equalities: Any = None
@@ -123,13 +134,13 @@ class Optimizer:
         def rows(name: str, given: Any) -> Array:
             if name != "values":
                 warn_if_true_or_false(name, given)
-            array = jnp.asarray(given, float)
+            array = told(name, given)
             if array.shape[:1] != (n,) or (name == "values" and array.size != n):
                 raise ValueError(
                     f"{name} has shape {array.shape}, but ask gave {n} points. "
                     "Give one entry for each; any number will do where state.live is false."
                 )
-            return array.reshape(n, -1)
+            return jnp.asarray(array.reshape(n, -1), float)
 
         outputs = Outputs(
             rows("values", values)[:, 0],
@@ -142,23 +153,24 @@ class Optimizer:
                 "in constraints and equalities together."
             )
         if outputs.values.dtype == jnp.float32 and not is_traced((self._search, state, values)):
-            _warn_if_rounding_hides(np.ravel(values), state, self._search)
+            _warn_if_rounding_hides(told("values", values).ravel(), state, self._search)
         return tell(self._search, state, outputs)
 
     def result(self, state: OptimizerState) -> Result:
         """The best point so far."""
         result = _result(self._search, state.run)
-        return result.replace(x=self._as_written(result.x), swarm=self._as_written(result.swarm))
+        return result.replace(
+            x=self._labels.put_on(result.x), swarm=self._labels.put_on(result.swarm)
+        )
 
     def _starts(self, x0: PyTree) -> Array | None:
-        return starting_points(self._search, self._labels.take_off(x0) if self._labels else x0)
+        return starting_points(self._search, self._labels.take_off(x0))
 
-    def _as_written(self, points: PyTree) -> PyTree:
-        return self._labels.put_on(points) if self._labels else points
-
-    def tree_flatten(self) -> tuple[tuple[Search, Array | None], tuple[int, Labels | None]]:
+    def tree_flatten(self) -> tuple[tuple[Search, Array | None], tuple[int, Labels]]:
         # Labels are structure, so numbers leave theirs behind: new ones are to compile nothing.
-        labels = self._labels if self._labels and self._labels.categories else None
+        labels = self._labels
+        if not labels.categories:
+            labels = _without_tables(labels.structure, labels.order)
         return (self._search, self._x0), (self._shown, labels)
 
     @classmethod
@@ -171,14 +183,20 @@ class Optimizer:
         return optimizer
 
 
+@functools.cache
+def _without_tables(structure: Any, order: Any) -> Labels:
+    """One object, since labels are compared by identity."""
+    return Labels(structure, {}, order)
+
+
 def _warn_if_rounding_hides(values: np.ndarray, state: OptimizerState, search: Search) -> None:
     """Points that have all but met are expected to tie."""
-    if values.dtype == np.float32:
-        return
     counts = np.asarray(state.live) & np.isfinite(values.astype(float))
     with np.errstate(over="ignore"):
-        told, kept = (len(np.unique(values[counts].astype(dtype))) for dtype in (float, np.float32))
-    if 2 * kept > told or not told:
+        given, kept = (
+            len(np.unique(values[counts].astype(dtype))) for dtype in (float, np.float32)
+        )
+    if 2 * kept > given or not given:
         return
     spread = np.ptp(np.asarray(state.batch.x)[counts], axis=0)
     if np.any(spread > _APART * np.subtract(search.space.upper, search.space.lower)):
@@ -212,11 +230,14 @@ def tell(search: Search, state: OptimizerState, outputs: Outputs) -> OptimizerSt
 
 
 @jax.jit
-def _resume(search: Search, run: State) -> OptimizerState:
+def _resume(search: Search, run: State) -> tuple[OptimizerState, Array]:
+    has_moved = audit.has_moved(search, run)
+    run = run.replace(signature=jnp.asarray(search.signature))
     checked = search.check(run)
     batch = search.propose(checked)
     first = batch.replace(x=search.algorithm.swarm(run.memory).x, live=jnp.ones_like(batch.live))
-    return select(run.nfev == 0, OptimizerState(run, first), OptimizerState(checked, batch))
+    resumed = select(run.nfev == 0, OptimizerState(run, first), OptimizerState(checked, batch))
+    return resumed, has_moved
 
 
 _points = jax.jit(Search.points)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxfly._core import rank
-from jaxfly._core.tree import Node, PyTree, is_traced, take
+from jaxfly._core.order import map_in_order
+from jaxfly._core.tree import Node, PyTree, is_traced
 from jaxfly._search.history import History
 from jaxfly._search.search import Search
 from jaxfly._search.state import State, Status
@@ -43,6 +44,8 @@ class Result(Node):
         history: A `History`, if one was asked for.
         state: Pass it as `state=` to go on.
         aux: With `has_aux=True`, what `fun` returned beside its value at `x`.
+        nfail: How many of the evaluations failed, by NaN or, with `jit=False`, by a skipped error
+            or a timeout.
     """
 
     x: PyTree
@@ -57,6 +60,7 @@ class Result(Node):
     history: History | None
     state: State
     aux: Any = None
+    nfail: Array = None  # type: ignore[assignment]
 
     def __getitem__(self, run: Any) -> "Result":
         """Run number `run` of many. A slice or an array of numbers picks several."""
@@ -66,7 +70,7 @@ class Result(Node):
             )
         if not is_traced(run):
             run = np.arange(len(self.fun))[run]  # JAX would not complain of a run too many
-        return take(self, run)
+        return self._taken(run)
 
     def best(self) -> "Result":
         """The best of many runs by Deb's rules, so a feasible one if there is any.
@@ -79,7 +83,10 @@ class Result(Node):
         with jax.enable_x64(jax.config.values["jax_enable_x64"] or not is_traced(score)):
             index: Any = rank.brightest(jax.tree.map(jnp.asarray, score))
         index = index if is_traced(index) else np.asarray(index)
-        return take(self, (*np.indices(index.shape), index[()]))
+        return self._taken((*np.indices(index.shape), index[()]))
+
+    def _taken(self, index: Any) -> "Result":
+        return map_in_order(lambda leaf: leaf[index], self)
 
     @property
     def message(self) -> Any:
@@ -102,6 +109,7 @@ class Result(Node):
             *_describe(self.x),
             ("maxcv", f"{self.maxcv:.3g}"),
             ("nfev", f"{self.nfev:,}"),
+            *([("nfail", f"{self.nfail:,}")] if self.nfail else []),
             ("nit", f"{self.nit:,}"),
         ]
 
@@ -119,6 +127,7 @@ class Result(Node):
             ("fun", spread(self.fun, ".6g")),
             ("maxcv", spread(self.maxcv, ".3g")),
             ("nfev", spread(self.nfev, ",")),
+            *([("nfail", spread(self.nfail, ","))] if np.any(self.nfail) else []),
             ("nit", spread(self.nit, ",")),
         ]
 
@@ -132,13 +141,14 @@ def _describe(x: PyTree) -> list[tuple[str, str]]:
 
 def result_of(search: Search, state: State) -> Result:
     best, swarm = state.best, search.algorithm.swarm(state.memory)
-    violation = best.score.violation
+    violation, (nfev, nfail) = best.score.violation, search.counts(state)
     failure = jnp.where(violation == jnp.inf, Status.NOTHING_FINITE.value, Status.INFEASIBLE.value)
     return Result(
         x=search.space.decode(best.x),
         fun=best.fun,
         maxcv=best.maxcv,
-        nfev=state.nfev + (0 if state.pending is None else state.pending.done.sum(dtype=jnp.int32)),
+        nfev=nfev,
+        nfail=nfail,
         nit=state.nit,
         success=violation == 0,
         status=jnp.where(violation == 0, state.status, failure),

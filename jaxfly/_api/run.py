@@ -2,7 +2,8 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxfly._api.handover import Handover
 from jaxfly._api.result import Result
+from jaxfly._api.resume import GENERATIONS_OF_GRACE, Resumption
 from jaxfly._core import checks
 from jaxfly._core.checks import LARGEST_COUNT
 from jaxfly._core.scaled import FARTHEST, Scaled
@@ -18,8 +20,8 @@ from jaxfly._core.tree import is_traced
 from jaxfly._execution.chunks import Chunks, Loop
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.progress import progress_bar, share_done
+from jaxfly._objective.tracing import Traced
 from jaxfly._search.history import marks_after
-from jaxfly._search.search import Search
 from jaxfly._search.state import State
 
 Callback = Callable[[Result], Any]
@@ -38,13 +40,6 @@ class Oversight(NamedTuple):
     max_time: float | None
     progress: bool
     callback: Callback | Watcher | None
-
-
-@jax.jit
-def reopen(search: Search, states: State, keeps_step: bool) -> State:
-    """Saved states judged by this search's limits. Only the host's loop can go on from midway."""
-    step = jnp.where(states.running & keeps_step, states.step, 0)
-    return jax.vmap(search.check)(states.replace(step=step))
 
 
 def run_traced(loop: FusedLoop, states: State, hand_over: Handover, wanted: Oversight) -> Result:
@@ -66,38 +61,71 @@ def run_traced(loop: FusedLoop, states: State, hand_over: Handover, wanted: Over
 
 
 def run_in_chunks(
-    loop: Loop, begin: Callable[[], State], hand_over: Handover, wanted: Oversight
+    loop: Loop,
+    begin: Callable[[], State],
+    hand_over: Handover,
+    wanted: Oversight,
+    resumption: Resumption | None,
 ) -> Result:
     search, callback, ledger = loop.search, wanted.callback, hand_over.ledger
-    chunks = Chunks(loop, wanted.pause_at)
+    chunks, is_paused = Chunks(loop), False
 
     def result(states: State | None = None, is_late: bool = False) -> Result:
         states = loop.states() if states is None else states
         return hand_over(states, chunks.history(states), is_late)
 
     def stops() -> bool:
+        nonlocal is_paused
         if wanted.progress:
             best = loop.glance().best
             leader = np.lexsort((best.score.value, best.score.violation))[0]
             show(share_done(loop.glance(), search.limits), f"best {best.fun[leader]:.6g}")
         if isinstance(callback, Watcher):
             callback.look(share_done(loop.glance(), search.limits), result)
-            return False
-        return callback is not None and _asks_to_pause(callback, result(), hand_over.users_x64)
+        elif callback is not None:
+            is_paused = _asks_to_pause(callback, result(), hand_over.users_x64)
+        return is_paused
+
+    def run_until(generation: int) -> bool:
+        each_generation = callable(callback) and ledger is not None
+        return chunks.run(min(generation, wanted.pause_at), stops, each_generation=each_generation)
 
     try:
+        if ledger and wanted.max_time is not None:
+            ledger.workers.deadline = time.perf_counter() + wanted.max_time
         chunks.hold(begin())
-        seconds = wanted.max_time and wanted.max_time - (ledger.seconds if ledger else 0)
+        if wanted.max_time is not None:
+            chunks.allow(wanted.max_time - (ledger.seconds if ledger else 0))
+        if ledger:
+            ledger.workers.deadline = chunks.deadline
         with progress_bar("searching", show=wanted.progress) as show:
-            each_generation = callable(callback) and ledger is not None
-            is_late = chunks.run(stops, seconds, each_generation=each_generation)
+            if resumption and resumption.is_audit_due:
+                run_until(int(loop.glance().nit.max()) + GENERATIONS_OF_GRACE)
+                if (audited := resumption.audited_late(states := loop.states())) is not states:
+                    chunks.hold(audited)
+            is_late = not is_paused and run_until(LARGEST_COUNT)
         _warn_at_open_ends(loop)
         return result(is_late=is_late)
     except BaseException as error:
         # Other processes may not be here to help fetch. And the first error is the one to tell.
         with contextlib.suppress(Exception):
-            if jax.process_count() == 1 and (states := loop.rescued()) is not None:
-                _attach(result(states), error)
+            if jax.process_count() == 1 and (rescued := loop.rescued()) is not None:
+                _attach(result(rescued), error)
+        raise
+
+
+@contextlib.contextmanager
+def explaining_callbacks(traced: Traced | None) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if traced and traced.program.code.calls_back and "callback" in str(error).casefold():
+            error.add_note(
+                "The objective raised this from compiled code, which ends the search. If it should "
+                "only mark a point as failed, return NaN there: with Diffrax, Optimistix or Lineax "
+                "pass throw=False, and then use jnp.where(solution.result == RESULTS.successful, "
+                "value, jnp.nan)."
+            )
         raise
 
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfly._core import checks
+from jaxfly._core.order import in_order_of, map_in_order, skeleton
 from jaxfly._core.tree import PyTree, array_module, is_traced
 from jaxfly._core.variables import Box, Choice, Integer, Real
 
@@ -38,7 +40,8 @@ def as_variables(bounds: Any, like: PyTree = None) -> PyTree:
         return Real(bounds[:, 0], bounds[:, 1])
     if _is_sequence(bounds) and bounds and all(map(_is_pair, bounds)):
         return Real([pair[0] for pair in bounds], [pair[1] for pair in bounds])
-    return jax.tree_util.tree_map_with_path(_as_variable, bounds, is_leaf=_is_bound)
+    variables = jax.tree_util.tree_map_with_path(_as_variable, bounds, is_leaf=_is_bound)
+    return in_order_of(skeleton(bounds, _is_bound), variables)
 
 
 def shape_from(x0: PyTree, bounds: Any) -> PyTree:
@@ -53,7 +56,7 @@ def shape_from(x0: PyTree, bounds: Any) -> PyTree:
     def as_array(node: Any) -> Any:
         return array_module(node).asarray(node) if _is_sequence(node) else node
 
-    return jax.tree.map(as_array, x0, is_leaf=_is_vector)
+    return map_in_order(as_array, x0, is_leaf=_is_vector)
 
 
 def _is_array(node: Any) -> bool:
@@ -91,8 +94,15 @@ def _as_variable(path: Any, node: Any) -> PyTree:
         return _from_box(node, None)
     if node is not None and _is_bound(node):
         return Real(*node)
+    name = f"bounds{jax.tree_util.keystr(path)}"
+    checks.not_complex(name, node)
+    if hasattr(node, "__array__") and np.ndim(node) and not _is_array(node):
+        raise TypeError(
+            f"{name} is a {type(node).__name__}, whose labels would be ignored. Pass its "
+            "to_numpy() or np.asarray, with a row of (low, high) for each variable."
+        )
     raise TypeError(
-        f"bounds{jax.tree_util.keystr(path)} is {node!r}. Use a (lower, upper) pair, jaxfly.Real, "
+        f"{name} is {node!r}. Use a (lower, upper) pair, jaxfly.Real, "
         "Integer or Choice for each variable, or one jaxfly.Box(lower, upper)."
         + ("" if path else " With x0, bounds may be None.")
     )
@@ -100,14 +110,23 @@ def _as_variable(path: Any, node: Any) -> PyTree:
 
 def _from_box(box: Box, like: PyTree) -> PyTree:
     lower, upper = box.lower, box.upper
+    for side in jax.tree.leaves(box, is_leaf=is_variable):
+        checks.not_complex("bounds", side)
+        if is_variable(side):
+            raise TypeError(
+                f"bounds has {side!r} nested inside a Box, whose sides are numbers. "
+                "Write the variables in a list or a dict, without the Box."
+            )
     if _is_scalar(lower) and _is_scalar(upper) and like is not None:
-        return jax.tree.map(lambda leaf: _spread(lower, upper, leaf), like)
+        for path, leaf in jax.tree.leaves_with_path(like):
+            checks.real_numbers(f"x0{jax.tree_util.keystr(path)}", leaf, kinds="iuf")
+        return map_in_order(lambda leaf: _spread(lower, upper, leaf), like)
     if _is_scalar(lower):
-        return jax.tree.map(lambda high: Real(lower, high), upper, is_leaf=_is_vector)
+        return map_in_order(lambda high: Real(lower, high), upper, is_leaf=_is_vector)
     if _is_scalar(upper):
-        return jax.tree.map(lambda low: Real(low, upper), lower, is_leaf=_is_vector)
+        return map_in_order(lambda low: Real(low, upper), lower, is_leaf=_is_vector)
     try:
-        return jax.tree.map(Real, lower, upper, is_leaf=_is_vector)
+        return map_in_order(Real, lower, upper, is_leaf=_is_vector)
     except ValueError as error:
         raise ValueError(f"bounds: Box's lower and upper differ in structure: {error}") from None
 
@@ -137,6 +156,7 @@ def _refuse_lower_and_upper(bounds: Any) -> None:
     suspect = any(map(_is_array, bounds)) or not all(map(_is_pair, bounds))
     scipys_spelling = type(bounds) is list and all(type(pair) is tuple for pair in bounds)
     if not suspect and not scipys_spelling and not is_traced(bounds):
+        checks.not_complex("bounds", bounds)
         (a, b), (c, d) = np.asarray(bounds, float)
         poor_as_pairs = a >= b or c >= d
         suspect = a < c and b < d and (poor_as_pairs or type(bounds[0]) is not type(bounds))

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfly._core.tree import is_traced
@@ -53,6 +54,35 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be true or false, got {value!r}.")
     return bool(value)
+
+
+def not_complex(name: str, value: Any) -> None:
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, complex) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c":
+            raise ValueError(
+                f"{name} holds complex numbers, which have no order. Search the real and the "
+                "imaginary parts as two variables, and join them inside fun."
+            )
+
+
+def real_numbers(name: str, value: Any, kinds: str = "biufOSU") -> None:
+    """Refuse what NumPy would turn into floats that mean something else.
+
+    `kinds` are the dtypes' that may pass. Objects and text are left for the conversion to judge.
+    """
+    not_complex(name, value)
+    for leaf in jax.tree.leaves(value):
+        if np.ma.is_masked(leaf):
+            raise ValueError(f"{name} has masked entries. Give them values, with its .filled().")
+        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+        # NumPy files bfloat16 under kind V, and a key's dtype has no kind.
+        if getattr(dtype, "kind", "?") not in kinds and not jnp.issubdtype(dtype, jnp.floating):
+            what = dtype if hasattr(leaf, "dtype") else repr(leaf)
+            raise ValueError(
+                f"{name} holds {what}, where real numbers are needed. Close over such a leaf or "
+                "pass it in args; with Flax, split off the parameters by nnx.split(model, "
+                "nnx.Param, ...)."
+            )
 
 
 def warn(message: str) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @contextlib.contextmanager

@@ -1,5 +1,7 @@
 """Checking a pytree of variables and laying it out as one `Space`."""
 
+import dataclasses
+import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,13 +12,15 @@ from jax.dtypes import canonicalize_dtype
 
 from jaxfly._core import checks
 from jaxfly._core.bounds import Variable, as_variables, is_variable, shape_from
-from jaxfly._core.labels import Labels, categories_of, options_of
+from jaxfly._core.labels import Labels, categories_of, numbers_of, options_of
+from jaxfly._core.order import order_of
 from jaxfly._core.scaled import scaled
 from jaxfly._core.space import Choices, Leaf, Space
-from jaxfly._core.tree import PyTree, array_module, wider
-from jaxfly._core.variables import Choice, Integer, Real
+from jaxfly._core.tree import PyTree, array_module, is_traced, wider
+from jaxfly._core.variables import Box, Choice, Integer, Real
 
 _FEWEST_VALUES = 1000  # in a real variable's range
+_MOST_LOOKED_AT = 100_000  # parts of a variable, which may hold itself
 
 
 class _Block(NamedTuple):
@@ -29,6 +33,7 @@ class _Block(NamedTuple):
     log: bool = False
     values: Any = None
     categories: int = 0
+    written: Any = None  # the sides, if they were rounded
 
 
 def make_space(bounds: Any, x0: PyTree = None, scale: Any = None, like: PyTree = None) -> Space:
@@ -42,6 +47,8 @@ def labelled_space(
     variables = as_variables(bounds, shape_from(x0, bounds) if like is None else like)
     found, structure = jax.tree_util.tree_flatten_with_path(variables, is_leaf=is_variable)
     named = [(jax.tree_util.keystr(path), variable) for path, variable in found]
+    for name, variable in named:
+        _check_contents(name, variable)
     reals = [variable for _, variable in named if isinstance(variable, Real)]
     dtype = wider(_float_dtype(reals, jnp.result_type(float)), np.float32)
     blocks = [_block(name, variable, dtype, x0 is not None) for name, variable in named]
@@ -49,7 +56,8 @@ def labelled_space(
     if not sum(sizes):
         raise ValueError(f"bounds={bounds!r} holds no variable; give at least one.")
 
-    leaves, labels = tuple(block.leaf for block in blocks), Labels.of(named, structure)
+    leaves = tuple(block.leaf for block in blocks)
+    labels = Labels.of(named, structure, order_of(variables, is_variable))
     flat_list = type(variables) is list and all(map(is_variable, variables))
     if flat_list and all(leaf.shape == () for leaf in leaves):
         if labels.categories:
@@ -59,6 +67,7 @@ def labelled_space(
             )
         structure, leaves = jax.tree.structure(0), (Leaf("", (len(leaves),), dtype),)
         labels = Labels(structure, {})
+    labels = dataclasses.replace(labels, signature=_signature(blocks, labels))
     xp, columns = array_module(blocks), np.cumsum(sizes) - 1
     discrete, log = (
         np.repeat(flags, sizes)
@@ -78,6 +87,44 @@ def labelled_space(
         if b.categories
     )
     return scaled(plain, log, categories, labels.take_off(x0), scale), labels
+
+
+def _check_contents(name: str, variable: Variable) -> None:
+    def is_nested(node: Any) -> bool:
+        return isinstance(node, Variable | Box)
+
+    is_choice = isinstance(variable, Choice)
+    contents = options_of(variable) if is_choice else (variable.lower, variable.upper)  # type: ignore[arg-type, union-attr]
+    waiting = [variable.values, contents] if is_choice else [contents]  # type: ignore[union-attr]
+    for node in waiting:  # not `jax.tree`: an option may be a dict whose keys cannot be sorted
+        if is_nested(node):
+            raise ValueError(
+                f"bounds{name} has {node!r} nested inside it, and variables cannot be conditional. "
+                "Make that a variable of its own, which fun ignores where it does not apply."
+            )
+        if isinstance(node, list | tuple | set | frozenset | dict):
+            waiting += node.values() if isinstance(node, dict) else node
+        elif isinstance(node, np.ndarray) and node.dtype == object:
+            waiting += node.flat
+        elif dataclasses.is_dataclass(node) and not isinstance(node, type):
+            waiting += (getattr(node, field.name, None) for field in dataclasses.fields(node))
+        if len(waiting) > _MOST_LOOKED_AT:
+            break
+    if not is_choice:
+        checks.real_numbers(f"bounds{name}", contents)
+
+
+def _signature(blocks: list[_Block], labels: Labels) -> np.uint32:
+    """The same for any spelling of these variables, in either precision; 0 if they are traced."""
+    if is_traced(blocks):
+        return np.uint32(0)
+    sides = [block.written or (block.lower, block.upper) for block in blocks]
+    flags = [np.full(b.lower.size, b.discrete + 2 * b.log) for b in blocks]
+    options = [block.values for block in blocks if block.values is not None]
+    columns = (*zip(*sides, strict=True), flags, options)
+    with np.errstate(over="ignore"):
+        numbers = [np.ravel(part).astype(np.float32) + 0 for column in columns for part in column]
+    return np.uint32(zlib.crc32(np.concatenate(numbers).tobytes() + labels.spelling) or 1)
 
 
 def _float_dtype(tree: PyTree, default: np.dtype) -> np.dtype:
@@ -145,8 +192,8 @@ def _block(name: str, variable: Variable, dtype: np.dtype, may_be_open: bool) ->
         why = f"float32 has few values there; search for an offset from lower, or {checks.USE_X64}"
         for message in faults(is_coarse & (own_dtype == np.float32), why):
             checks.warn(message)
-        lower, upper = _round_inwards(lower, upper, own_dtype)
-    return _Block(Leaf(name, lower.shape, own_dtype), lower, upper, False, log)
+    low, high = _round_inwards(lower, upper, own_dtype) if xp is np else (lower, upper)
+    return _Block(Leaf(name, lower.shape, own_dtype), low, high, False, log, written=(lower, upper))
 
 
 def _side(given: Any, open_end: float, xp: Any) -> Any:
@@ -173,8 +220,8 @@ def _choice_block(name: str, choice: Choice, dtype: np.dtype) -> _Block:
         return _Block(
             Leaf(name, (), np.dtype(np.int32)), ends[0], ends[1], True, categories=len(categories)
         )
-    xp = array_module(options_of(choice))
-    values = xp.asarray(options_of(choice))
+    values = numbers_of(choice)
+    xp = array_module(values)
     numeric = values.ndim == 1 and values.size > 0 and values.dtype.kind in "biuf"
     if not numeric or (xp is np and not (np.abs(values * 1.0) <= jnp.finfo(dtype).max).all()):
         raise ValueError(

@@ -1,6 +1,7 @@
-"""The user's own objects for each `Choice`, which compiled code knows only by a number."""
+"""What compiled code forgets of the variables: a `Choice`'s own objects, and a dict's order."""
 
 import dataclasses
+import enum
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfly._core.tree import PyTree, is_traced
+from jaxfly._core.order import Order, in_order
+from jaxfly._core.tree import PyTree, array_module, is_traced
 from jaxfly._core.variables import Choice
 
 
@@ -33,31 +35,65 @@ def categories_of(choice: Choice) -> list[Any] | None:
         option.item() if getattr(option, "shape", None) == () else option for option in options
     ]
     in_order = all(isinstance(option, numbers.Real) and not math.isinf(option) for option in plain)
-    return None if in_order else options
+    # To many libraries 1 is a count and 1.0 a share, and no number can stand for both.
+    is_distinct = in_order and len(set(plain)) == len({(type(number), number) for number in plain})
+    return None if is_distinct else options
+
+
+def numbers_of(choice: Choice) -> Any:
+    """Options that are no categories, as one array."""
+    values = array_module(options_of(choice)).asarray(options_of(choice))
+    return values.astype(float) if values.dtype == object and values.ndim == 1 else values
+
+
+def _as_scalar(option: Any) -> Any:
+    """Plain numbers as NumPy's, like every other variable. An enum or a fraction stays itself."""
+    is_plain = type(option) in (bool, int, float) or hasattr(option, "dtype")
+    return np.asarray(option)[()] if is_plain else option
 
 
 class _Table(NamedTuple):
     name: str
     codes: np.ndarray  # what stands for each option in a decoded point, ascending
     options: np.ndarray
+    scalars: np.ndarray | None = None  # numbers only: each in its own type, for one point
 
     @property
     def is_category(self) -> bool:
-        return self.options.dtype == object
+        return self.scalars is None
 
-    def options_at(self, codes: Any) -> Any:
+    def places_of(self, codes: Any) -> Any:
         # The nearest, since a number may have been rounded to float32.
         between = self.codes[:-1] / 2 + self.codes[1:] / 2
-        return self.options[np.searchsorted(between, np.asarray(codes, float))]
+        return np.searchsorted(between, np.asarray(codes, float))
 
-    def codes_of(self, given: Any) -> Any:
+    def options_at(self, codes: Any) -> Any:
+        is_one = self.scalars is not None and not np.ndim(codes)
+        return (self.scalars if is_one else self.options)[self.places_of(codes)]  # type: ignore[index]
+
+    def codes_of(self, given: Any, name: str) -> Any:
         """For one option, or for a sequence of them."""
-        for code, option in enumerate(self.options):
-            if option is given or _equal(option, given):
-                return code
+        equal = [code for code, o in enumerate(self.options) if o is given or _equal(o, given)]
+        if equal:
+            return min(equal, key=lambda code: _kind(self.options[code]) is not _kind(given))
         if isinstance(given, list | np.ndarray):
-            return np.array([self.codes_of(one) for one in given])
-        raise ValueError(f"x0{self.name} is {given!r}; choose from {self.options.tolist()}.")
+            return np.array([self.codes_of(one, name) for one in given])
+        raise ValueError(f"{name}{self.name} is {given!r}; choose from {self.options.tolist()}.")
+
+
+def _kind(option: Any) -> type:
+    return type(option.item() if isinstance(option, np.generic) else option)
+
+
+def _spelt(option: Any) -> str:
+    """The same in every process, so of most objects only the name."""
+    if isinstance(option, type(None) | str | bytes | numbers.Number | enum.Enum):
+        return f"{_kind(option).__name__} {option!s}"
+    if isinstance(option, dict):
+        return _spelt(list(option.items()))
+    if isinstance(option, list | tuple):
+        return f"({', '.join(map(_spelt, option))})"
+    return str(getattr(option, "__name__", type(option).__name__))
 
 
 def _equal(a: Any, b: Any) -> bool:
@@ -73,38 +109,47 @@ class Labels:
 
     structure: Any
     tables: dict[int, _Table]
+    order: Order = None
+    signature: Any = None  # a digest of the variables, which a stored state must share
 
     @classmethod
-    def of(cls, variables: list[tuple[str, Any]], structure: Any) -> "Labels":
+    def of(cls, variables: list[tuple[str, Any]], structure: Any, order: Order) -> "Labels":
         tables = {}
         for place, (name, variable) in enumerate(variables):
             if not isinstance(variable, Choice) or is_traced(options_of(variable)):
                 continue
             if (categories := categories_of(variable)) is None:
-                values = np.unique(options_of(variable))
-                tables[place] = _Table(name, values.astype(float), values)
+                written = options_of(variable)
+                values, first = np.unique(numbers_of(variable), return_index=True)
+                scalars = np.fromiter((_as_scalar(written[index]) for index in first), object)
+                tables[place] = _Table(name, values.astype(float), values, scalars)
             else:
                 options = np.fromiter(categories, object)
                 tables[place] = _Table(name, np.arange(len(options), dtype=float), options)
-        return cls(structure, tables)
+        return cls(structure, tables, order)
 
     @property
     def categories(self) -> list[str]:
         return [table.name for table in self.tables.values() if table.is_category]
 
+    @property
+    def spelling(self) -> bytes:
+        return _spelt([t.options.tolist() for t in self.tables.values() if t.is_category]).encode()
+
     def put_on(self, points: PyTree) -> PyTree:
         """Decoded points, with any leading axes, as the user wrote them. Not inside `jit`."""
         if not self.tables or is_traced(points):
-            return points
-        return self.structure.unflatten(self.on_leaves(jax.tree.leaves(points)))
+            return in_order(self.order, points)
+        return self.point_of(jax.tree.leaves(points))
 
-    def on_leaves(self, leaves: list[Any]) -> list[Any]:
-        return [
+    def point_of(self, leaves: list[Any]) -> PyTree:
+        labelled = [
             self.tables[place].options_at(leaf) if place in self.tables else leaf
             for place, leaf in enumerate(leaves)
         ]
+        return in_order(self.order, self.structure.unflatten(labelled))
 
-    def take_off(self, points: PyTree) -> PyTree:
+    def take_off(self, points: PyTree, name: str = "x0") -> PyTree:
         """The user's points, with each category as its number."""
         if points is None or not self.categories:
             return points
@@ -114,5 +159,5 @@ class Labels:
             return points  # the space will say what is wrong with them
         for place, table in self.tables.items():
             if table.is_category:
-                leaves[place] = table.codes_of(leaves[place])
+                leaves[place] = table.codes_of(leaves[place], name)
         return self.structure.unflatten(leaves)

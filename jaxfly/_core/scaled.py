@@ -159,6 +159,7 @@ def scaled(
 
 def _steps(plain: Space, scale: Any) -> Any:
     xp = array_module(scale)
+    checks.real_numbers("scale", scale)
     if jax.tree_util.all_leaves([scale]) and np.ndim(scale) == 0:
         return xp.full(plain.dim, checks.number("scale", scale))
     try:

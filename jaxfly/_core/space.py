@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfly._core import checks
 from jaxfly._core.tree import Node, PyTree, array_module, is_traced, static
 
 
@@ -102,17 +103,31 @@ class Space(Node):
             x = x.at[:, columns].set(jnp.argmin(gap, axis=-1).astype(x.dtype))
         x = jax.vmap(lambda row: self.snap(self.clip(row)))(x)
         if strict and not is_traced(x):
-            self._check_unmoved(given, self.rows(jax.vmap(self.decode)(x)))
+            for row, column in np.argwhere(self.moved(given, x))[:1]:
+                raise ValueError(
+                    f"x0 has {given[row, column]!s} for variable {column}, which bounds do not "
+                    f"allow. The nearest allowed value is {self._values(x)[row, column]!s}."
+                )
         return x
 
-    def rows(self, points: PyTree) -> Any:
+    def moved(self, given: Array, encoded: Array) -> Array:
+        """Where `encode` has had to change the `rows` that it was given."""
+        nearest = self._values(encoded)
+        close = array_module((given, nearest)).isclose
+        return ~close(given, nearest, rtol=4 * np.finfo(given.dtype).eps, atol=0)
+
+    def _values(self, x: Array) -> Any:
+        return self.rows(jax.vmap(self.decode)(x))
+
+    def rows(self, points: PyTree, name: str = "x0") -> Any:
         """One or several of the user's points side by side, with their values as they are."""
         xp = array_module(points)
+        checks.real_numbers(name, points)
         try:
             pieces = [xp.asarray(p, self.dtype) for p in self.structure.flatten_up_to(points)]
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"x0 must hold numbers in the structure of bounds, {self.structure}; "
+                f"{name} must hold numbers in the structure of bounds, {self.structure}; "
                 f"got {points!r}."
             ) from error
         several = pieces[0].shape[:1] if pieces[0].ndim > len(self.leaves[0].shape) else ()
@@ -120,16 +135,7 @@ class Space(Node):
             one_number = piece.shape == () and leaf.shape == (1,)
             if piece.shape != several + leaf.shape and not one_number:
                 raise ValueError(
-                    f"x0{leaf.name} has shape {piece.shape}, but bounds{leaf.name} has "
+                    f"{name}{leaf.name} has shape {piece.shape}, but bounds{leaf.name} has "
                     f"{leaf.shape}. Give one point, or several along a leading axis."
                 )
         return xp.concatenate([piece.reshape(math.prod(several), -1) for piece in pieces], axis=1)
-
-    @staticmethod
-    def _check_unmoved(given: Array, nearest: Array) -> None:
-        moved = ~np.isclose(given, nearest, rtol=4 * np.finfo(given.dtype).eps, atol=0)
-        for row, column in np.argwhere(moved)[:1]:
-            raise ValueError(
-                f"x0 has {given[row, column]!s} for variable {column}, which bounds do not allow. "
-                f"The nearest allowed value is {nearest[row, column]!s}."
-            )

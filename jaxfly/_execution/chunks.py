@@ -51,8 +51,8 @@ def row_of(loop: Loop, states: State) -> History:
 class Chunks:
     """How the work is cut into chunks never changes a result."""
 
-    def __init__(self, loop: Loop, pause_at: int) -> None:
-        self.loop, self.pause_at = loop, pause_at
+    def __init__(self, loop: Loop) -> None:
+        self.loop, self.deadline = loop, math.inf
 
     def hold(self, states: State) -> None:
         loop = self.loop
@@ -65,19 +65,18 @@ class Chunks:
             most = max(dense, _FEW_ROWS_PER_CHUNK)
             self.rows_per_chunk = int(np.clip(_HISTORY_BYTES_PER_CHUNK // row_bytes, 1, most))
 
-    def run(
-        self, stops: Callable[[], bool], seconds: float | None, *, each_generation: bool
-    ) -> bool:
-        """To the end, or until `stops`, which is asked after each chunk. True if time ran out."""
-        length, deadline = 1, math.inf
-        if seconds is not None:
-            self._advance(0, 0)  # compiles, which is not to count
-            deadline = time.perf_counter() + seconds
-        while (generation := int(self.loop.glance().clock.min())) < self.pause_at:
+    def allow(self, seconds: float) -> None:
+        self._advance(0, 0)  # compiles, which is not to count
+        self.deadline = time.perf_counter() + seconds
+
+    def run(self, until: int, stops: Callable[[], bool], *, each_generation: bool) -> bool:
+        """To generation `until` or to `stops`, which is asked after each chunk. True if late."""
+        length, deadline = 1, self.deadline
+        while (generation := int(self.loop.glance().clock.min())) < until:
             began = time.perf_counter()
-            if seconds is not None and devices.agreed(began >= deadline):
+            if deadline < math.inf and devices.agreed(began >= deadline):
                 return True
-            end = min(generation + length, dealing_points(generation)[1], self.pause_at)
+            end = min(generation + length, dealing_points(generation)[1], until)
             made = self._advance(generation, end) - generation
             if not each_generation:
                 now = time.perf_counter()

@@ -14,10 +14,11 @@ from jaxfly._core.tree import PyTree, take
 from jaxfly._execution import devices, loop, programs, tiles
 from jaxfly._execution.chunks import row_of
 from jaxfly._execution.devices import BY_RUN, EVERYWHERE
-from jaxfly._objective.tracing import Code, Traced
+from jaxfly._objective.tracing import Program, Traced
 from jaxfly._search.history import History, Record
 from jaxfly._search.keys import key_of_run
 from jaxfly._search.search import Search
+from jaxfly._search.start import Start
 from jaxfly._search.state import State
 
 # A narrower tile must be compiled, which only a long run repays.
@@ -28,16 +29,16 @@ def start_all(
     search: Search,
     inputs: list[Any],
     numbers: Array,
-    key: Array,
-    x0: Array | None,
+    start: Start,
     *,
-    code: Code,
+    program: Program,
     width: int,
 ) -> State:
-    def start(run: Array) -> State:
-        return loop.start(search, code.reading(inputs, run), key_of_run(key, run), x0)
+    def begin(run: Array) -> State:
+        own = start.replace(key=key_of_run(start.key, run))
+        return loop.begin(search, program.reading(inputs, run), own)
 
-    return tiles.over_tiles(start, numbers, width)
+    return tiles.over_tiles(begin, numbers, width)
 
 
 def advance_all(
@@ -47,13 +48,13 @@ def advance_all(
     states: State,
     marks: Array,
     *,
-    code: Code,
+    program: Program,
     record: Record | None,
     width: int,
 ) -> tuple[State, History | None]:
     def advance(lane: tuple[Array, State]) -> tuple[State, History | None]:
         run, state = lane
-        return loop.advance(search, code.reading(inputs, run), state, marks, record)
+        return loop.advance(search, program.reading(inputs, run), state, marks, record)
 
     return tiles.over_tiles(advance, (numbers, states), width)
 
@@ -96,8 +97,8 @@ class FusedLoop:
         self.rows: list[History] = []
         self.held: Any = None
 
-    def start(self, key: Array, x0: Array | None) -> State:
-        return self._call(start_all, self.numbers, key, x0, width=self._width(1))
+    def start(self, start: Start) -> State:
+        return self._call(start_all, self.numbers, start, width=self._width(1))
 
     def finish(self, states: State, marks: Any) -> tuple[State, History | None]:
         settings = {"record": self.record, "width": self._width(1)}
@@ -171,7 +172,7 @@ class FusedLoop:
 
     def _call(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
         arguments = (*self.problem, *arguments)
-        settings |= {"code": self.traced.code, "owners": self.traced.owners}
+        settings |= {"program": self.traced.program, "owners": self.traced.owners}
         return programs.jitted(function, *arguments, **settings)(*arguments)
 
 

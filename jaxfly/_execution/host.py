@@ -18,28 +18,19 @@ from jaxfly._core.tree import PyTree, when
 from jaxfly._execution import programs
 from jaxfly._execution.packing import Packed, pack
 from jaxfly._execution.tiles import over_tiles, tile_width
-from jaxfly._objective.ledger import Ledger
-from jaxfly._objective.tracing import Code, Traced
+from jaxfly._objective.ledger import Batch, Ledger
+from jaxfly._objective.tracing import Program, Traced
 from jaxfly._search.history import History, Record, snapshots
 from jaxfly._search.keys import key_of_run
 from jaxfly._search.readings import Form, Outputs, Readings
 from jaxfly._search.search import Search
+from jaxfly._search.start import Known, Start
 from jaxfly._search.state import State
 from jaxfly.parts import Proposal
 
 # Waiting for XLA's thread costs more than a step, so a traced objective's calls are queued ahead.
 # Once every run has ended they evaluate nothing.
 _GENERATIONS_AHEAD = 32
-
-
-class Batch(NamedTuple):
-    """What the objective needs of a proposal. It is wanted if `clock` is before the mark."""
-
-    x: Array
-    points: PyTree
-    keys: Array | None
-    live: Array
-    clock: Array
 
 
 def _for_each_run(search: Search, step: Callable[..., Any], *per_run: Any) -> Any:
@@ -50,15 +41,18 @@ def _for_each_run(search: Search, step: Callable[..., Any], *per_run: Any) -> An
 def _first(search: Search, key: Array, x0: Array | None, runs: Array) -> tuple[Array, Batch]:
     def first(run: Array) -> tuple[Array, Batch]:
         own_key = key_of_run(key, run)
-        swarm, keys = search.first_swarm(own_key, x0), search.noise_keys(own_key, None)
+        swarm = search.first_swarm(own_key, x0)
+        keys = search.noise_keys(own_key, None, len(swarm.x))
         return own_key, Batch(swarm.x, search.points(swarm), keys, swarm.live, jnp.int32(0))
 
     return jax.vmap(first)(runs)
 
 
-def _begin(search: Search, keys: Array, x: Array, readings: Any, starts: Array) -> Packed[State]:
+def _begin(
+    search: Search, keys: Array, x: Array, readings: Any, starts: Array, known: Known | None
+) -> Packed[State]:
     def begin(key: Array, x: Array, readings: Packed[Readings]) -> Packed[State]:
-        return pack(search.begin(key, Proposal.whole(x), readings.unpack(), starts))
+        return pack(search.begin(key, Proposal.whole(x), readings.unpack(), starts, known))
 
     return _for_each_run(search, begin, keys, x, readings)
 
@@ -106,13 +100,13 @@ def _evaluate(
     batch: Batch,
     mark: Array,
     *,
-    code: Code,
+    program: Program,
     form: Form | None,
     width: int,
 ) -> Packed[Readings]:
     def of_run(lane: tuple[Array, PyTree, Array | None]) -> Packed[Readings]:
         run, points, keys = lane
-        return pack(search.read(code.reading(inputs, run)(points, keys), form))
+        return pack(search.read(program.reading(inputs, run)(points, keys), form))
 
     def evaluate() -> Packed[Readings]:
         return over_tiles(of_run, (numbers, batch.points, batch.keys), width)
@@ -153,7 +147,7 @@ class HostLoop:
         self.search, self.numbers = jax.device_put((search, numbers))
         self.objective, self.record = objective, record
         # Only Python, or a callback into it, can fail; and then nothing may be queued behind it.
-        self.may_fail = isinstance(objective, Ledger) or objective.code.calls_back
+        self.may_fail = isinstance(objective, Ledger) or objective.program.code.calls_back
         if isinstance(objective, Traced):
             self.objective = objective._replace(inputs=jax.device_put(objective.inputs))
             self.width = tile_width(search, len(numbers), objective.bytes_per_run)
@@ -163,10 +157,10 @@ class HostLoop:
         self.begun: State | None = None
         self.held: Any = None
 
-    def start(self, key: Array, x0: Array | None) -> State:
-        keys, batch = self.first = self._call(_first, key, x0, self.numbers)
+    def start(self, start: Start) -> State:
+        keys, batch = self.first = self._call(_first, start.key, start.x0, self.numbers)
         readings = self._evaluate(batch, np.int32(1), None)
-        arguments = (keys, batch.x, readings, np.int32(0 if x0 is None else len(x0)))
+        arguments = (keys, batch.x, readings, np.int32(start.starts), start.known)
         lowered = self._program(_begin, *arguments).lower(self.search, *arguments)
         with ThreadPoolExecutor() as pool:  # XLA compiles this while Python traces the step
             pool.submit(lowered.compile)
@@ -177,6 +171,8 @@ class HostLoop:
         return jax.device_get(self._call(_begin, *arguments)).unpack()
 
     def hold(self, states: State) -> None:
+        if self.held is not None:
+            self.programs = {}  # they were made for the form of other states
         self.begun, self.form = states, states.form
         self.held = _Held(*self._call(_step, *self._opening(pack(states, 1), self.form)))
 
@@ -226,8 +222,8 @@ class HostLoop:
     def _evaluate(self, batch: Batch, mark: Any, form: Form | None) -> Packed[Readings]:
         """`form` is `None` for the first swarm, whose values settle it for the later batches."""
         if isinstance(self.objective, Traced):
-            code, inputs, owners, _ = self.objective
-            settings = {"code": code, "form": form, "width": self.width, "owners": owners}
+            program, inputs, owners, _ = self.objective
+            settings = {"program": program, "form": form, "width": self.width, "owners": owners}
             readings = self._call(
                 _evaluate, inputs, self.numbers, batch, mark, options=(), **settings
             )
@@ -235,7 +231,8 @@ class HostLoop:
         live = np.asarray(batch.live) & (np.asarray(batch.clock) < mark)[:, None]
         if not live.any():
             return _unread(self.search, live, form)
-        return self._call(_read, self.objective.evaluate(batch, live), form=form)
+        outputs = self.objective.evaluate(batch, live, is_first=form is None)
+        return self._call(_read, outputs, form=form)
 
     def _call(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
         return self._program(function, *arguments, **settings)(self.search, *arguments)

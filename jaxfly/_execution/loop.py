@@ -8,6 +8,7 @@ from jaxfly._core.tree import select
 from jaxfly._objective.tracing import Evaluate
 from jaxfly._search.history import History, Record, snapshot
 from jaxfly._search.search import Search
+from jaxfly._search.start import Start
 from jaxfly._search.state import State
 
 # An accelerator reports to the host at each test of a while loop, so it tests rarely.
@@ -16,10 +17,10 @@ GENERATIONS_PER_CHECK = 16
 _BLOCKS_FROM = 5 * GENERATIONS_PER_CHECK
 
 
-def start(search: Search, objective: Evaluate, key: Array, x0: Array | None) -> State:
-    first = search.first_swarm(key, x0)
-    outputs = objective(search.points(first), search.noise_keys(key, None))
-    return search.begin(key, first, search.read(outputs, None), 0 if x0 is None else len(x0))
+def begin(search: Search, objective: Evaluate, start: Start) -> State:
+    first = search.first_swarm(start.key, start.x0)
+    outputs = objective(search.points(first), search.noise_keys(start.key, None, len(first.x)))
+    return search.begin(start.key, first, search.read(outputs, None), start.starts, start.known)
 
 
 def generation(search: Search, objective: Evaluate, state: State) -> State:

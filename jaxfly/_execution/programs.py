@@ -4,7 +4,6 @@ Each maps hundreds of memory regions, and Linux allows a process 65,530. So only
 used are kept, where `jax.jit` would keep one for every objective and shape that it ever saw.
 """
 
-import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Iterable
@@ -52,9 +51,7 @@ def jitted(
             functools.partial(function, **static), function, ("__name__",)
         )
         entry = jax.jit(bound, compiler_options=dict(filter(_is_known, options))), []
-        for owner in owners:
-            with contextlib.suppress(TypeError):  # not every object can be watched
-                entry[1].append(weakref.ref(owner, lambda _: _kept.pop(key, None)))
+        entry[1].extend(weakref.ref(owner, lambda _: _kept.pop(key, None)) for owner in owners)
     _kept[key] = entry
     for oldest in list(_kept)[:-MOST_KEPT]:
         _kept.pop(oldest, None)

@@ -15,10 +15,12 @@ from jaxfly._api import optimizer
 from jaxfly._api.optimizer import OptimizerState
 from jaxfly._core import files
 from jaxfly._core.flatten import make_space
+from jaxfly._core.order import order_of
 from jaxfly._core.scaled import Scaled
 from jaxfly._core.tree import PyTree
 from jaxfly._objective.objective import Objective
 from jaxfly._search.keys import key_words
+from jaxfly._search.migration import migrated
 from jaxfly._search.saving import named_arrays
 from jaxfly._search.search import Search, make_search, starting_points
 from jaxfly.parts import Algorithm
@@ -97,7 +99,7 @@ def as_optax(
             )
         search = search_for(params, state.run.anchors)
         loss = functools.partial(value_fn, **_accepted(value_fn, extra_args))
-        objective = Objective.of(loss)
+        objective = Objective.of(loss).replace(order=order_of(params))
         state = optimizer.tell(search, state, objective.in_jax(search.points(state.batch), None))
         best = search.space.decode(state.run.best.x)
         plain = search.space.unscaled
@@ -134,7 +136,11 @@ def _teach_flax() -> None:
 
     def from_dict(target: OptimizerState, saved: dict[str, Any]) -> OptimizerState:
         files.check_format("The checkpoint", _KIND, _KIND, int(saved.get("version", 0)))
-        arrays = serialization.from_state_dict(named_arrays(target), saved["arrays"])
+        run = {
+            k.removeprefix("run."): v for k, v in saved["arrays"].items() if k.startswith("run.")
+        }
+        run = {f"run.{k}": v for k, v in migrated(run, named_arrays(target.run)).items()}
+        arrays = serialization.from_state_dict(named_arrays(target), saved["arrays"] | run)
         return jax.tree.unflatten(jax.tree.structure(target), list(arrays.values()))
 
     serialization.register_serialization_state(OptimizerState, to_dict, from_dict, override=True)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _OUR_NAMES = (
     *("algorithm", "key", "penalty", "equality_tol", "progress"),
     *("max_evals", "max_iter", "target", "patience", "ftol"),
-    *("max_time", "scale", "workers", "feasible_only"),
+    *("max_time", "scale", "workers", "feasible_only", "known", "skip_errors", "eval_timeout"),
 )
 _SCIPYS_NAMES = {
     "maxfev": "max_evals",
@@ -60,9 +60,10 @@ def scipy_method(
     on, whatever `tol` is; other algorithms stop when they gain less than `tol` in 100 generations.
 
     `options` takes `algorithm`, `key`, `max_evals`, `max_iter`, `max_time`, `target`, `patience`,
-    `ftol`, `penalty`, `equality_tol`, `scale`, `workers`, `feasible_only` and `progress` as in
-    `minimize`, and SciPy's `maxfev`, `maxiter`, `seed`, `rng` and `disp`. The result's `status` is
-    0 on success, 99 after a callback's `StopIteration`, and otherwise a `Status`.
+    `ftol`, `penalty`, `equality_tol`, `scale`, `workers`, `feasible_only`, `known`, `skip_errors`,
+    `eval_timeout` and `progress` as in `minimize`, and SciPy's `maxfev`, `maxiter`, `seed`, `rng`
+    and `disp`. An infinite budget stands for the default. The result's `status` is 0 on success,
+    99 after a callback's `StopIteration`, and otherwise a `Status`.
 
     Examples:
         >>> from scipy.optimize import minimize, rosen
@@ -80,12 +81,16 @@ def scipy_method(
             # The protocol lets SciPy add arguments, so an unknown one must not be fatal.
             if value is not None:
                 warnings.warn(str(error), OptimizeWarning, stacklevel=3)
+    for budget in ("max_evals", "max_iter"):
+        if isinstance(given := settings.get(budget), numbers.Real) and given > checks.LARGEST_COUNT:  # type: ignore[operator]
+            del settings[budget]
     # A lull between stages is no sign of the end, and each stage converges as far as it can.
     if tol is not None and not isinstance(
         as_algorithm(settings.get("algorithm", "hybrid")), Hybrid
     ):
         settings = {"ftol": tol, "patience": _PATIENCE_FOR_TOL} | settings
 
+    checks.real_numbers("x0", x0)
     x0 = np.atleast_1d(np.asarray(x0, float))
     box = _box(bounds, len(x0))
     stopped = False
@@ -125,6 +130,7 @@ def _as_scipy(result: Result) -> "OptimizeResult":
         fun=float(result.fun),
         maxcv=float(result.maxcv),
         nfev=int(result.nfev),
+        nfail=int(result.nfail),
         nit=int(result.nit),
         success=bool(result.success),
         status=0 if result.success else Status(int(result.status)).value,
@@ -150,15 +156,17 @@ def _box(bounds: Any, dim: int) -> Box:
             sides: Any = (bounds.lb, bounds.ub)
         else:
             pairs = [(None, None)] if bounds is None else bounds
-            sides = np.array(
-                [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs], float
-            ).T
+            sides = np.array([(_side(a, -np.inf), _side(b, np.inf)) for a, b in pairs]).T
         lower, upper = (np.broadcast_to(np.asarray(side, float), dim) for side in sides)
     except (TypeError, ValueError):
         raise ValueError(
             f"bounds must hold a (low, high) pair for each of x0's {dim} variables, got {bounds!r}."
         ) from None
     return Box(lower, upper)
+
+
+def _side(given: Any, open_end: float) -> float:
+    return open_end if given is None else float(np.asarray(given).item())
 
 
 def _key(seed: Any) -> Any:

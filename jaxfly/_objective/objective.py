@@ -6,9 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxfly._core import checks
+from jaxfly._core.order import Order, in_order, in_order_of, skeleton
 from jaxfly._core.tree import Node, PyTree, static, take
 from jaxfly._objective.returns import as_array, value_and_aux, warn_if_true_or_false
 from jaxfly._objective.rules import Rule, as_pytree, rules_of
@@ -35,6 +38,8 @@ class Objective(Node):
     args: tuple[Any, ...]
     batched: bool = static()
     has_aux: bool = static()
+    order: Order = static(default=None)  # of a point's dicts
+    warns: bool = static(default=True)
     at_once: int | None = static(default=None)  # points, where a whole batch would not fit
 
     @classmethod
@@ -51,11 +56,11 @@ class Objective(Node):
         args = args if isinstance(args, tuple) else (args,)
         return cls(as_pytree("fun", fun), rules, args, bool(batched), bool(has_aux))
 
-    @property
-    def owners(self) -> list[object]:
-        """The user's objects, for as long as which a program may hold on to their data."""
-        given = (self.fun, *(rule.fun for rule in self.rules))
-        return [getattr(f.func, "__self__", f.func) for f in given]
+    def without_fun(self) -> "Objective":
+        return self.replace(fun=Partial(_zeros if self.batched else _zero), has_aux=False)
+
+    def with_dicts_like(self, original: "Objective") -> "Objective":
+        return in_order_of(skeleton(original, lambda node: isinstance(node, EachRun)), self)
 
     @property
     def keeps_feasible(self) -> bool:
@@ -63,12 +68,25 @@ class Objective(Node):
 
     def check_traceable_args(self) -> None:
         for path, leaf in jax.tree.leaves_with_path(self.args):
+            name = f"args{jax.tree_util.keystr(path)}"
+            if isinstance(leaf, np.ma.MaskedArray):
+                raise TypeError(
+                    f"{name} is a masked array, and JAX has no masks. Pass its .filled(0) and its "
+                    ".mask apart, or its .compressed(), or pass jit=False."
+                )
             try:
                 jax.typeof(leaf)
+            except OverflowError:
+                raise ValueError(
+                    f"{name} is {leaf!r}, beyond {jnp.result_type(int)}. Pass it as a float, or "
+                    f"{checks.USE_X64}."
+                ) from None
             except TypeError:
+                mend = "Convert it with np.asarray"
+                if not hasattr(leaf, "__array__") or isinstance(leaf, np.ndarray):
+                    mend = "Bind it with functools.partial"
                 raise TypeError(
-                    f"args{jax.tree_util.keystr(path)} is {leaf!r}, which JAX cannot trace. "
-                    "Bind it with functools.partial, or pass jit=False."
+                    f"{name} is {leaf!r}, which JAX cannot trace. {mend}, or pass jit=False."
                 ) from None
 
     def call(self, x: PyTree, key: Any) -> tuple[Any, Any]:
@@ -76,7 +94,8 @@ class Objective(Node):
         return value_and_aux(self._returned(x, key), self.has_aux)
 
     def aux_at(self, x: PyTree, key: Array | None) -> PyTree:
-        return take(self.call(take(x, None), key)[1], 0) if self.batched else self.call(x, key)[1]
+        aux = self.call(in_order(self.order, take(x, None) if self.batched else x), key)[1]
+        return take(aux, 0) if self.batched else aux
 
     def in_jax(self, points: PyTree, keys: Array | None) -> Outputs:
         """Evaluate all `n` points."""
@@ -92,7 +111,7 @@ class Objective(Node):
 
     def _outputs(self, x: PyTree, key: Array | None, batch: int | None = None) -> Outputs:
         with _tracing("fun"):
-            returned = self._returned(x, key)
+            returned = self._returned(in_order(self.order, x), key)
         values = as_array("fun", value_and_aux(returned, self.has_aux)[0], jnp, batch)
         parts = [rule.split(self._measure(rule, x, batch), jnp) for rule in self.rules]
         with jax.numpy_dtype_promotion("standard"):
@@ -104,10 +123,19 @@ class Objective(Node):
         if rule.sides is not None and batch is not None:
             return jax.vmap(lambda one: self._measure(rule, one, None))(x)
         with _tracing(rule.name):
-            returned = rule(x, self.args)
+            returned = rule(in_order(self.order, x), self.args)
         values = as_array(rule.name, returned, jnp, batch)
-        warn_if_true_or_false(rule.name, returned)
+        if self.warns:
+            warn_if_true_or_false(rule.name, returned)
         return values
+
+
+def _zero(x: PyTree, *args: Any) -> float:
+    return 0.0
+
+
+def _zeros(x: PyTree, *args: Any) -> np.ndarray:
+    return np.zeros(len(jax.tree.leaves(x)[0]))
 
 
 @contextlib.contextmanager

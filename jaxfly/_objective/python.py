@@ -1,7 +1,6 @@
 """Calling the user's functions as plain Python, on NumPy's arrays."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,10 @@ import numpy as np
 
 from jaxfly._core.labels import Labels
 from jaxfly._core.tree import PyTree
+from jaxfly._objective.failures import Failure
 from jaxfly._objective.objective import Objective
 from jaxfly._objective.returns import as_array, warn_if_true_or_false
 from jaxfly._objective.rules import Rule
-from jaxfly._objective.workers import Workers
 
 
 class Found(NamedTuple):
@@ -24,14 +23,14 @@ class Found(NamedTuple):
     aux: Any = None
 
 
-class _Task(NamedTuple):
+class Task(NamedTuple):
     leaves: list[np.ndarray]  # of the points, along a leading axis
     row: Any  # an index, or for a batched objective an array of them
     key: Any
     is_first: bool  # so that a warning is given once
 
 
-_NONE, _ALONE = np.zeros(0), Workers()
+_NONE = np.zeros(0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,38 +43,18 @@ class PythonObjective:
     feasible_only: bool = False
     equality_tol: float = 0.0
 
-    def evaluate(
-        self,
-        points: PyTree,
-        keys: Any,
-        rows: np.ndarray,
-        note: Callable[[int, Found], None],
-        workers: Workers = _ALONE,
-        is_first: bool = False,
-    ) -> None:
-        """`note` each of `rows` with its outcome, as soon as that is known."""
-        leaves = self.labels.on_leaves([np.asarray(leaf) for leaf in jax.tree.leaves(points)])
-        if self.objective.batched:
-            found = self(_Task(leaves, rows, None if keys is None else keys[rows[0]], is_first))
-            for place, row in enumerate(rows):
-                note(row, Found(*(part[place] for part in found)))
-            return
+    def __call__(self, task: Task) -> Found | Failure:
+        try:
+            with jax.enable_x64(self.users_x64):  # the search itself may have turned it on
+                return self._of_batch(task) if self.objective.batched else self._of_point(task)
+        except Exception as error:
+            return Failure(error)
 
-        def task(row: int) -> _Task:
-            point, key = (
-                [leaf[row : row + 1] for leaf in leaves],
-                None if keys is None else keys[row],
-            )
-            return _Task(point, 0, key, is_first and row == rows[0])
+    def point(self, task: Task) -> PyTree:
+        """A fresh copy, so that a function may write into it."""
+        return self.labels.point_of([leaf.take(task.row, axis=0) for leaf in task.leaves])
 
-        workers.each(self, list(map(task, rows)), lambda place, found: note(rows[place], found))
-
-    def __call__(self, task: _Task) -> Found:
-        # Entered for each task, since a worker's process or thread has settings of its own.
-        with jax.enable_x64(self.users_x64):
-            return self._of_batch(task) if self.objective.batched else self._of_point(task)
-
-    def _of_point(self, task: _Task) -> Found:
+    def _of_point(self, task: Task) -> Found:
         if not self._gates:
             value, aux = self._value(task, None)
             return Found(value, *self._limits(task, None)[:2], aux)
@@ -83,7 +62,7 @@ class PythonObjective:
         value, aux = self._value(task, None) if allowed else (np.nan, None)
         return Found(value, constraints, equalities, aux)
 
-    def _of_batch(self, task: _Task) -> Found:
+    def _of_batch(self, task: Task) -> Found:
         count = len(task.row)
         limits = self._limits(task, count) if self._gates else None
         wanted = np.flatnonzero(limits[2]) if limits else np.arange(count)
@@ -98,18 +77,12 @@ class PythonObjective:
     def _gates(self) -> bool:
         return self.feasible_only or self.objective.keeps_feasible
 
-    def _point(self, task: _Task) -> PyTree:
-        """A fresh copy, so that a function may write into it."""
-        return self.labels.structure.unflatten(
-            [leaf.take(task.row, axis=0) for leaf in task.leaves]
-        )
-
-    def _value(self, task: _Task, batch: int | None) -> tuple[Any, Any]:
-        value, aux = self.objective.call(self._point(task), task.key)
+    def _value(self, task: Task, batch: int | None) -> tuple[Any, Any]:
+        value, aux = self.objective.call(self.point(task), task.key)
         is_plain = batch is None and isinstance(value, float)
-        return value if is_plain else as_array("fun", value, np, batch), aux
+        return value if is_plain else as_array("fun", value, np, batch), _copied(aux)
 
-    def _limits(self, task: _Task, batch: int | None) -> tuple[np.ndarray, np.ndarray, Any]:
+    def _limits(self, task: Task, batch: int | None) -> tuple[np.ndarray, np.ndarray, Any]:
         """The inequalities, the equalities, and whether `fun` may be called."""
         none = _NONE if batch is None else np.zeros((batch, 0))
         constraints, equalities, allowed = none, none, np.ones(batch, bool) if batch else True
@@ -122,10 +95,10 @@ class PythonObjective:
             constraints, equalities = np.append(constraints, g, -1), np.append(equalities, h, -1)
         return constraints, equalities, allowed
 
-    def _measure(self, rule: Rule, task: _Task, batch: int | None) -> np.ndarray:
+    def _measure(self, rule: Rule, task: Task, batch: int | None) -> np.ndarray:
         if rule.sides is not None and batch is not None:
             return np.array([self._measure(rule, task._replace(row=row), None) for row in task.row])
-        returned = rule(self._point(task), self.objective.args)
+        returned = rule(self.point(task), self.objective.args)
         values = as_array(rule.name, returned, np, batch)
         if task.is_first:
             warn_if_true_or_false(rule.name, returned)
@@ -135,3 +108,12 @@ class PythonObjective:
 def _row_of(aux: Any, index: int) -> Any:
     """A list counts as a column here, as an array does."""
     return jax.tree.map(lambda leaf: leaf[index], aux, is_leaf=lambda node: isinstance(node, list))
+
+
+def _copied(aux: Any) -> Any:
+    """A function may fill the same arrays, lists and dicts each time."""
+    if type(aux) is dict:
+        return {key: _copied(item) for key, item in aux.items()}
+    if type(aux) in (list, tuple) or (isinstance(aux, tuple) and hasattr(aux, "_make")):
+        return getattr(aux, "_make", type(aux))(map(_copied, aux))
+    return aux.copy() if isinstance(aux, np.ndarray) else aux

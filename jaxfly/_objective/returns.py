@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxfly._core import checks
+from jaxfly._core.tree import array_module
 
 
 def value_and_aux(returned: Any, has_aux: bool) -> tuple[Any, Any]:
@@ -20,7 +21,8 @@ def as_array(name: str, returned: Any, xp: Any, batch: int | None) -> Any:
     """The objective's value, or the constraints' as a vector; for one point or for `batch`."""
     leading = () if batch is None else (batch,)
     try:
-        array = xp.asarray(returned) if returned is not None else None
+        # A copy, since a function may hand out the same array each time.
+        array = None if returned is None else xp.array(_unmasked(returned))
     except (TypeError, ValueError):
         array = None
     # NumPy files bfloat16 under kind V.
@@ -43,10 +45,41 @@ def as_array(name: str, returned: Any, xp: Any, batch: int | None) -> Any:
     return array.reshape(leading)
 
 
+def told(name: str, given: Any) -> Any:
+    """Values that the user has computed, as floats of our own."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    leaves = jax.tree.leaves(listed, is_leaf=lambda node: node is None)
+    objects = (
+        x for leaf in leaves if getattr(leaf, "dtype", 0) == np.dtype(object) for x in leaf.flat
+    )
+    if any(item is None for item in (*leaves, *objects)):
+        raise TypeError(f'{name} holds None. For a point that failed, give NaN, float("nan").')
+    given = _unmasked(given)
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(given)):
+        raise TypeError(f"{name} holds complex numbers, which have no order. Give real ones.")
+    try:
+        return array_module(given).array(given, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def _unmasked(returned: Any) -> Any:
+    """NumPy's masked entries have no value, but converting them makes one up."""
+    if isinstance(returned, np.ma.MaskedArray) and returned.dtype.kind in "biuf":
+        return (
+            np.ma.filled(returned.astype(float), np.nan)
+            if np.ma.is_masked(returned)
+            else returned.data
+        )
+    return list(map(_unmasked, returned)) if isinstance(returned, list | tuple) else returned
+
+
 def _mend(name: str, returned: Any) -> str:
     is_sequence = isinstance(returned, tuple | list)
     if returned is None or (is_sequence and any(item is None for item in returned)):
         return ' Check that it has a return, and for a point that failed return NaN, float("nan").'
+    if isinstance(returned, complex) or getattr(getattr(returned, "dtype", 0), "kind", 0) == "c":
+        return " A complex number has no order: take its abs or its real part."
     if name == "fun" and is_sequence and len(returned) == 2:
         return " If that is (value, extras), pass has_aux=True."
     return ""

@@ -1,6 +1,7 @@
 """Every way of writing constraints, as a tuple of rules."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,8 @@ def as_pytree(name: str, function: Any) -> Partial:
 
 
 def rules_of(name: str, given: Any) -> tuple[Rule, ...]:
-    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    is_many = isinstance(given, Iterable) and not (callable(given) or isinstance(given, dict | str))
+    listed = given if is_many else [] if given is None else [given]
     return tuple(_rule(name, one) for one in listed)
 
 

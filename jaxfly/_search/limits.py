@@ -56,14 +56,20 @@ def make_limits(
     target: Any = None,
     patience: Any = None,
     ftol: Any = 0.0,
+    starts: int = 0,
 ) -> Limits:
     if max_evals is None and max_iter is None:
-        max_evals = default_budget(dim, pop_size)
+        max_evals = default_budget(dim, pop_size) + (starts if starts > pop_size else 0)
     evals = _count("max_evals", max_evals, 0)
     if not is_traced(evals) and evals < pop_size:
         raise ValueError(
             f"max_evals={max_evals} is less than one swarm of {pop_size}. "
             f"Raise it to at least {pop_size}, or lower the algorithm's pop_size."
+        )
+    if not is_traced(evals) and evals < starts:
+        raise ValueError(
+            f"max_evals={max_evals} is less than the {starts} points of x0. Raise it, or pass "
+            "points whose values you have as known=(xs, values)."
         )
     ftol = checks.number("ftol", ftol, low=0)
     if patience is None and not is_traced(ftol) and ftol > 0:

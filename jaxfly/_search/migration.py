@@ -3,6 +3,8 @@
 Format 2 added three fields to every state, and to `hybrid`'s memory its descents, its averaging and
 its allowances. A migrated run finishes the stage that it was in. It has never seen its constraints
 one by one, so it goes on with their total violation.
+
+Format 3 added the count of failed points, which starts from 0, and the variables' signature.
 """
 
 from typing import Any
@@ -19,13 +21,20 @@ _IDLE_AT_ZERO = (
 
 def migrated(found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
     """`found`, with what later formats added, in the shapes and dtypes of `wanted`."""
-    if "shown" in found:
-        return found
-    added = {
+    found = found if "shown" in found else _from_format_1(found, wanted)
+    return found if "nfail" in found else _zeros(wanted, ("nfail", "signature")) | found
+
+
+def _zeros(wanted: dict[str, Any], prefixes: tuple[str, ...]) -> dict[str, Any]:
+    return {
         name: np.zeros(like.shape, like.dtype)
         for name, like in wanted.items()
-        if name.startswith(_IDLE_AT_ZERO)
+        if name.startswith(prefixes)
     }
+
+
+def _from_format_1(found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
+    added = _zeros(wanted, _IDLE_AT_ZERO)
     if "memory.reach" in wanted and "memory.members.x" in found:
         added["memory.reach"] = np.ones_like(found["best.x"])
         # The probe now looks for the first swarm among the colony's members.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfly._core.tree import Node
+from jaxfly._core.tree import Node, take
 from jaxfly.parts import Constraints
 
 
@@ -41,6 +41,21 @@ class Readings(Node):
     @property
     def form(self) -> Form:
         return Form(self.fun.dtype, self.constraints.count)
+
+    def at(self, rows: Array) -> "Readings":
+        return self._with(*take(self._per_point, rows))
+
+    def followed_by(self, later: "Readings") -> "Readings":
+        return later._with(
+            *map(jnp.concatenate, zip(self._per_point, later._per_point, strict=True))
+        )
+
+    @property
+    def _per_point(self) -> tuple[Array, ...]:
+        return self.fun, self.violation, self.maxcv, self.constraints.values
+
+    def _with(self, fun: Array, violation: Array, maxcv: Array, values: Array) -> "Readings":
+        return Readings(fun, violation, maxcv, self.constraints.replace(values=values))
 
 
 def read(outputs: Outputs, form: Form, equality_tol: Array, position_dtype: np.dtype) -> Readings:

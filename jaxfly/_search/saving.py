@@ -52,6 +52,10 @@ def as_saved(state: Any) -> SavedState:
     return named_arrays(state) if isinstance(state, State) else state
 
 
+def is_unstarted(saved: SavedState) -> bool:
+    return "nfev" in saved and not is_traced(saved) and not np.asarray(saved["nfev"]).any()
+
+
 def pending_in(saved: SavedState, single: bool) -> Pending | None:
     """With a leading axis of runs."""
     if "pending.x" not in saved:

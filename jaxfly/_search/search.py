@@ -16,6 +16,7 @@ from jaxfly._core.space import Space
 from jaxfly._core.tree import Node, PyTree, is_traced, select, static, take, wider
 from jaxfly._search.limits import Limits, make_limits
 from jaxfly._search.readings import Form, Outputs, Readings, read
+from jaxfly._search.start import Known, members
 from jaxfly._search.state import Pending, Point, State, Status
 from jaxfly.parts import Algorithm, Context, Proposal, random
 
@@ -23,15 +24,15 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def _lenient(step: Callable[P, R]) -> Callable[P, R]:
+def lenient(step: Callable[P, R]) -> Callable[P, R]:
     """Steps mix counts, draws and positions freely. Strict promotion is for the user's code."""
 
     @functools.wraps(step)
-    def lenient(*args: P.args, **keywords: P.kwargs) -> R:
+    def leniently(*args: P.args, **keywords: P.kwargs) -> R:
         with jax.numpy_dtype_promotion("standard"):
             return step(*args, **keywords)
 
-    return lenient
+    return leniently
 
 
 class Search(Node):
@@ -42,37 +43,58 @@ class Search(Node):
     limits: Limits
     penalty: Array | None
     equality_tol: Array
+    signature: Array
     sign: int = static()
     noisy: bool = static()
     skips: bool = static()  # whether the objective is left uncalled, as NaN, at infeasible points
 
-    @_lenient
+    @lenient
     def first_swarm(self, key: Array, x0: Array | None) -> Proposal:
-        """Depends on the algorithm only through its size, so that comparisons start level."""
+        """Depends on the algorithm only through its size, so that comparisons start level.
+
+        It has more rows if `x0` has, and `begin` then keeps the best.
+        """
         space, n = self.space, self.algorithm.pop_size
         x = random.in_box(
             self._key(key, 0, 0, _PROPOSE), space.lower, space.upper, n, space.discrete
         )
         x = jax.vmap(space.scatter)(x)
-        return Proposal.whole(self._place(x if x0 is None else x.at[: len(x0)].set(x0)))
+        x = x if x0 is None else jnp.concatenate([x0.astype(x.dtype), x[len(x0) :]])
+        return Proposal.whole(self._place(x))
 
     def form_for(self, dtype: Any, constraints: int) -> Form:
         """For functions that give values of `dtype`, and this many constraints."""
         shows = self.algorithm.sees_constraints and self.penalty is None
         return Form(wider(dtype, self.space.dtype), constraints if shows else 0)
 
-    @_lenient
+    @lenient
     def read(self, outputs: Outputs, form: Form | None) -> Readings:
         """In the `form` of a run's state, or in their own for a run that they begin."""
         form = form or self.form_for(outputs.values.dtype, outputs.count)
         return read(outputs, form, self.equality_tol, self.space.dtype)
 
-    @_lenient
-    def begin(self, key: Array, first: Proposal, readings: Readings, starts: Any) -> State:
+    @lenient
+    def begin(
+        self,
+        key: Array,
+        first: Proposal,
+        readings: Readings,
+        starts: Any,
+        known: Known | None = None,
+    ) -> State:
         """The state after evaluating the first swarm, of which `starts` rows came from `x0`."""
+        zero, n, nfev = jnp.int32(0), self.algorithm.pop_size, first.live.sum(dtype=jnp.int32)
+        nfail = _failures(first, self._judge(first, readings)[0])
+        if known is not None:
+            earlier = Proposal.whole(known.x.astype(first.x.dtype))
+            first = jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, first)
+            readings = self.read(known.outputs, readings.form).followed_by(readings)
         points, brightness = self._judge(first, readings)
         best = take(points, rank.brightest(points.score))
-        zero, nfev, starts = jnp.int32(0), jnp.int32(len(first.x)), jnp.asarray(starts, jnp.int32)
+        if len(first.x) > n:
+            rows, starts = members(brightness, n, 0 if known is None else len(known.x), starts)
+            first, brightness, readings = *take((first, brightness), rows), readings.at(rows)
+        starts = jnp.asarray(starts, jnp.int32)
         context = self._context(zero, 0, zero)
         context = context.replace(constraints=readings.constraints, starts=starts)
         memory = self.algorithm.init(
@@ -83,6 +105,7 @@ class Search(Node):
             nit=zero,
             step=zero,
             nfev=nfev,
+            nfail=nfail,
             status=zero,
             best=best,
             gained_to=best.score,
@@ -90,6 +113,7 @@ class Search(Node):
             starts=starts,
             averaged=zero,
             shown=jnp.zeros((0, readings.form.shown), bool),
+            signature=jnp.asarray(self.signature),
             memory=memory,
             anchors=None if self.space.anchors is None else jnp.asarray(self.space.anchors),
         )
@@ -104,9 +128,11 @@ class Search(Node):
             form,
         )
         state = self.begin(key, first, unknown, starts)
-        return state.replace(nfev=jnp.int32(0), status=jnp.int32(Status.RUNNING))
+        return state.replace(
+            nfev=jnp.int32(0), nfail=jnp.int32(0), status=jnp.int32(Status.RUNNING)
+        )
 
-    @_lenient
+    @lenient
     def propose(self, state: State) -> Proposal:
         """The next batch, inside the box and the budget. Rows that are not live hold the best."""
         context = self._next_context(state)
@@ -118,7 +144,7 @@ class Search(Node):
             x=self._place(select(live, proposal.x, state.best.x[None])), live=live
         )
 
-    @_lenient
+    @lenient
     def absorb(self, state: State, proposal: Proposal, readings: Readings) -> State:
         """The state after evaluating a proposal."""
         context = self._next_context(state).replace(constraints=readings.constraints)
@@ -135,6 +161,7 @@ class Search(Node):
             nit=context.t,
             step=(state.step + 1) % self.algorithm.steps,
             nfev=state.nfev + proposal.live.sum(dtype=jnp.int32),
+            nfail=state.nfail + _failures(proposal, points),
             best=best,
             averaged=averaged,
             gained_to=select(gained, lowest, state.gained_to),
@@ -143,7 +170,7 @@ class Search(Node):
         )
         return self.check(following)
 
-    @_lenient
+    @lenient
     def glimpse(self, state: State, pending: Pending) -> State:
         """With the best of a batch that was broken off. Absorbing it later ends the same."""
         readings = self.read(pending.outputs, state.form)
@@ -152,7 +179,16 @@ class Search(Node):
         overtakes = rank.brighter(rival.score, state.best.score) & (state.averaged == 0)
         return state.replace(best=select(overtakes, rival, state.best), pending=pending)
 
-    @_lenient
+    @lenient
+    def counts(self, state: State) -> tuple[Array, Array]:
+        """Of evaluations and of failures, with those of a batch that was broken off."""
+        if state.pending is None:
+            return state.nfev, state.nfail
+        done = Proposal(state.pending.x, state.pending.done)
+        points, _ = self._judge(done, self.read(state.pending.outputs, state.form))
+        return state.nfev + done.live.sum(dtype=jnp.int32), state.nfail + _failures(done, points)
+
+    @lenient
     def check(self, state: State) -> State:
         """`state` with its status brought up to date."""
         finished = self.algorithm.is_finished(state.memory)
@@ -169,13 +205,13 @@ class Search(Node):
         keys = jax.ShapeDtypeStruct((n,), jax.random.key_dtype("threefry2x32"))
         return space.structure.unflatten(points), keys if self.noisy else None
 
-    @_lenient
-    def noise_keys(self, key: Array, state: State | None) -> Array | None:
+    @lenient
+    def noise_keys(self, key: Array, state: State | None, rows: int = 0) -> Array | None:
         """Under noise, a fresh key for each point of the next batch, or of the first swarm."""
         if not self.noisy:
             return None
         t, step = (0, 0) if state is None else (self._next_context(state).t, state.step)
-        return random.split(self._key(key, t, step, _NOISE), self.algorithm.pop_size)
+        return random.split(self._key(key, t, step, _NOISE), rows or self.algorithm.pop_size)
 
     def was_skipped(self, score: Score) -> Array | bool:
         return self.skips and score.value >= _SKIPPED
@@ -183,6 +219,11 @@ class Search(Node):
     def spare_key(self, key: Array) -> Array:
         """For an evaluation under noise that is no part of the search."""
         return self._key(key, 0, 1, _NOISE)
+
+    def spare_keys(self, state: State, rows: int) -> Array | None:
+        if not self.noisy:
+            return None
+        return random.split(random.fold_in(self.spare_key(state.key), state.nfev, rows), rows)
 
     def _key(self, words: Array, t: Any, step: Any, purpose: int) -> Array:
         # Counters, not a chain of splits: a draw cannot depend on how the run was chunked.
@@ -243,6 +284,10 @@ _PROPOSE, _UPDATE, _NOISE = range(3)
 _SKIPPED = 1e30
 
 
+def _failures(proposal: Proposal, points: Point) -> Array:
+    return jnp.sum(proposal.live & (points.score.violation == jnp.inf), dtype=jnp.int32)
+
+
 def _running_total(live: Array) -> Array:
     if len(live) > rank.MOST_FOR_PAIRS:
         return jnp.cumsum(live, dtype=jnp.int32)
@@ -260,6 +305,8 @@ def make_search(
     skips: bool = False,
     penalty: Any = None,
     equality_tol: Any = 0.0,
+    signature: int = 0,
+    starts: int = 0,
     **limits: Any,
 ) -> Search:
     chosen = as_algorithm(algorithm).for_dimension(space.dim)
@@ -273,9 +320,10 @@ def make_search(
     return Search(
         algorithm=jax.tree.map(in_working_precision, chosen),
         space=space,
-        limits=make_limits(chosen.pop_size, space.unscaled.dim, **limits),
+        limits=make_limits(chosen.pop_size, space.unscaled.dim, starts=starts, **limits),
         penalty=None if penalty is None else checks.number("penalty", penalty, 0, finite=False),
         equality_tol=checks.number("equality_tol", equality_tol, 0),
+        signature=np.uint32(sign * int(signature) % 2**32),  # type: ignore[arg-type]
         sign=sign,
         noisy=bool(noisy),
         skips=skips,
@@ -283,9 +331,13 @@ def make_search(
 
 
 def starting_points(search: Search, x0: PyTree, *, strict: bool = True) -> Array | None:
+    """For a loop that the user owns, whose batches all have one size."""
     if x0 is None:
         return None
     rows, n = search.space.encode(x0, strict=strict), search.algorithm.pop_size
     if len(rows) > n:
-        raise ValueError(f"x0 holds {len(rows)} points, more than the swarm's {n}. Raise pop_size.")
+        raise ValueError(
+            f"x0 holds {len(rows)} points, more than the swarm's {n}. Raise pop_size, or use "
+            "minimize, which takes any number."
+        )
     return rows

@@ -49,6 +49,7 @@ class State(Node):
     nit: Array
     step: Array
     nfev: Array
+    nfail: Array
     status: Array
     best: Point
     gained_to: Score
@@ -56,6 +57,7 @@ class State(Node):
     starts: Array  # rows of the first swarm that came from x0
     averaged: Array  # values in the mean that `best` holds, or 0 if it is the lowest seen
     shown: Array  # empty, of shape (0, m): the algorithm is shown m constraints
+    signature: Array  # of the variables and the sense, or 0 if that is not known
     memory: PyTree
     anchors: Array | None = None  # the space's
     pending: Pending | None = None  # only in the result of an interruption; no step sees it

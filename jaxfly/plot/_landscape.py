@@ -12,10 +12,12 @@ from jaxfly._core import checks
 from jaxfly._core.flatten import labelled_space
 from jaxfly._core.labels import Labels
 from jaxfly._core.space import Space
+from jaxfly._objective.ledger import outputs_at
 from jaxfly._objective.objective import Objective
 from jaxfly._objective.python import PythonObjective
 from jaxfly.plot._axes import axes, history_of, matplotlib_module
 from jaxfly.problems import Problem
+from jaxfly.problems._problem import space_of
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -85,7 +87,7 @@ def animate(
     if history.fun.ndim > 1:
         run = checks.count("run", run, 0, len(history.fun) - 1)
         history = jax.tree.map(lambda leaf: leaf[run], history)
-    history, space = jax.device_get(history), problem._space().unscaled
+    history, space = jax.device_get(history), space_of(problem).unscaled
     stage = landscape(problem, ax=ax)
     figure: Any = stage.figure
     fireflies = stage.scatter([], [], **_FIREFLY)
@@ -126,18 +128,16 @@ def _survey(
 ) -> tuple[np.ndarray, Any]:
     """The values to minimise over the grid, and where an inequality is broken."""
     objective = Objective.of(problem.fun, problem.constraints, has_aux=problem.has_aux)
+    objective = objective.replace(order=labels.order)
     points = jax.vmap(space.decode)(jnp.asarray(grid, space.dtype))
     keys = jax.random.split(jax.random.key(0), len(grid)) if problem.noisy else None
     if problem.jit:
         outputs = jax.jit(objective.in_jax)(points, keys)
-        values, limits = outputs.values, outputs.constraints
     else:
-        python = PythonObjective(
-            objective, labels, jax.config.values["jax_enable_x64"], problem.feasible_only
-        )
-        found: list[Any] = []
-        python.evaluate(points, keys, np.arange(len(grid)), lambda _, row: found.append(row))
-        values, limits = [row.value for row in found], [row.constraints for row in found]
+        x64 = jax.config.values["jax_enable_x64"]
+        python = PythonObjective(objective, labels, x64, problem.feasible_only)
+        outputs = outputs_at(python, points, keys, problem.skip_errors)
+    values, limits = outputs.values, outputs.constraints
     limits = np.zeros((len(grid), 0)) if limits is None else np.asarray(limits)
     sign = 1 if problem.sense == "min" else -1
     return sign * np.asarray(values, float), np.any(~(limits <= 0), axis=1)

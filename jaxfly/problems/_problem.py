@@ -12,7 +12,7 @@ from jaxfly._core.space import Space
 
 _OPTIONS = (
     *("constraints", "equalities", "x0", "scale", "noisy"),
-    *("has_aux", "jit", "feasible_only", "workers"),
+    *("has_aux", "jit", "feasible_only", "workers", "skip_errors", "eval_timeout"),
 )
 
 
@@ -41,6 +41,8 @@ class Problem:
     jit: bool = True
     feasible_only: bool = False
     workers: Any = 1
+    skip_errors: bool = False
+    eval_timeout: float | None = None
     id: str = "problem"
     paper_id: str = ""
 
@@ -49,10 +51,7 @@ class Problem:
 
     @property
     def dim(self) -> int:
-        return self._space().unscaled.dim
-
-    def _space(self) -> Space:
-        return make_space(self.bounds, self.x0, self.scale)
+        return space_of(self).unscaled.dim
 
     def solve(self, **options: Any) -> Result:
         """`minimize` or `maximize` this problem, with any of their options."""
@@ -61,7 +60,7 @@ class Problem:
         return optimize(self.fun, self.bounds, **own | options)
 
     def __repr__(self) -> str:
-        space = self._space().unscaled
+        space = space_of(self).unscaled
         facts = [f"{self.sense}imise over {space.dim} variable{'s' * (space.dim != 1)}"]
         if space.discrete is not None:
             facts.append(f"{space.discrete.sum()} discrete")
@@ -72,3 +71,7 @@ class Problem:
         if self.f_opt is not None:
             facts.append(f"optimum {self.f_opt:.10g}")
         return f"<Problem {self.id}: {', '.join(facts)}>"
+
+
+def space_of(problem: Problem) -> Space:
+    return make_space(problem.bounds, problem.x0, problem.scale)

@@ -8,15 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfly._core.flatten import labelled_space
 from jaxfly._execution import size
 from jaxfly._execution.fused import FusedLoop
-from jaxfly._objective import tracing
 from jaxfly._objective.objective import Objective
 from jaxfly._search.history import Record
 from jaxfly._search.keys import key_words
 from jaxfly._search.search import Search, make_search
+from jaxfly._search.start import Start
 from jaxfly.parts import Algorithm
 from jaxfly.problems import Problem
+from jaxfly.problems._problem import space_of
 
 CURVE = Record(growth=1.05)
 MOST_CELLS, MOST_RUNS = 10_000, 1_000_000
@@ -39,7 +41,7 @@ class Cell:
 
     @functools.cached_property
     def search(self) -> Search:
-        space = self.problem._space()
+        space = space_of(self.problem)
         return make_search(self.algorithm, space, noisy=self.problem.noisy, **self.rules)
 
     @property
@@ -60,9 +62,11 @@ class Cell:
         problem = self.problem
         if trace and problem.jit:
             functions = (problem.fun, problem.constraints, problem.equalities)
-            traced = tracing.trace(Objective.of(*functions, has_aux=problem.has_aux), self.search)
+            objective = Objective.of(*functions, has_aux=problem.has_aux)
+            order = labelled_space(problem.bounds, problem.x0)[1].order
+            traced = size.traced_to_fit(objective.replace(order=order), self.search)
             start = FusedLoop(self.search, traced, None, np.zeros(1, np.uint32)).start
-            jax.eval_shape(lambda: start(key_words(0), None))
+            jax.eval_shape(lambda: start(Start(key_words(0))))
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides this cell's numbers, in a form that JSON can hold."""

@@ -1,0 +1,89 @@
+"""Whether a stored run is still about the problem at hand, and starting again if it is not.
+
+A state holds no function, so its best point is evaluated again. Another program may round
+differently, and a simulator may be noisy. So a few points beside it show how much a value varies
+anyway: third differences along a line cancel slope and curvature (More & Wild 2011).
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfly._core.tree import take
+from jaxfly._search.readings import Form, Outputs
+from jaxfly._search.search import Search, lenient
+from jaxfly._search.state import State
+from jaxfly.parts import Proposal
+
+POINTS = 9
+_ROUNDINGS, _VARIATIONS = 64, 4  # by which a value may be off
+
+
+@lenient
+def has_moved(search: Search, state: State) -> Array:
+    """Whether the variables or the sense have changed. A signature of 0 was never recorded."""
+    ours, theirs, best = search.signature, state.signature, state.best
+    x = jnp.concatenate([best.x[None], search.algorithm.swarm(state.memory).x])
+    rounding = 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+    is_outside = jnp.abs(jax.vmap(search.space.clip)(x) - x) > rounding
+    is_turned = (best.score.violation == 0) & (best.score.value != search.sign * best.fun)
+    return ((ours != theirs) & (ours != 0) & (theirs != 0)) | is_outside.any() | is_turned
+
+
+@lenient
+def line(search: Search, state: State) -> Array:
+    """The best point, and then tiny equal steps from it towards the middle of the box."""
+    space, x = search.space, search.space.clip(state.best.x)
+    scale = jnp.minimum(space.upper - space.lower, jnp.maximum(jnp.abs(x), 1))
+    step = jnp.where(x - space.lower < space.upper - x, scale, -scale)
+    step *= np.sqrt(jnp.finfo(x.dtype).eps) / POINTS
+    step = step if space.discrete is None else jnp.where(space.discrete, 0, step)
+    return (x[None] + jnp.arange(POINTS)[:, None] * step[None]).astype(x.dtype)
+
+
+@lenient
+def has_changed(search: Search, state: State, outputs: Outputs, live: Array) -> Array:
+    """From the `outputs` at the `live` points of `line`."""
+    best, now = state.best, search.read(outputs, state.form)
+    eps = jnp.finfo(best.fun.dtype).eps
+
+    def variation(values: Array | None) -> Array | float:
+        if values is None:
+            return 0.0
+        columns = jnp.where(live[:, None], values.reshape(POINTS, values[0].size), jnp.inf)
+        usable, columns = jnp.isfinite(columns), jnp.nan_to_num(columns, posinf=0, neginf=0)
+        usable = usable[3:] & usable[2:-1] & usable[1:-2] & usable[:-3]
+        return jnp.where(usable, jnp.abs(jnp.diff(columns, 3, axis=0)), 0).max(axis=0).sum()
+
+    def differs(old: Array, new: Array, varies: Array | float) -> Array:
+        is_near = jnp.isclose(new, old, _ROUNDINGS * eps, _VARIATIONS * varies, equal_nan=True)
+        return ~is_near
+
+    in_limits = variation(outputs.constraints) + variation(outputs.equalities)
+    is_stale = differs(best.fun, now.fun[0], variation(outputs.values))
+    is_stale |= differs(best.maxcv, now.maxcv[0], in_limits)
+    return is_stale & (best.score.violation < jnp.inf)
+
+
+@lenient
+def fresh_swarm(search: Search, state: State) -> Proposal:
+    """A first swarm that holds the old best point. That row is free, like the audit itself."""
+    first = search.first_swarm(state.key, state.best.x[None])
+    return first.replace(live=jnp.arange(len(first.x)) <= _left(search, state))
+
+
+@lenient
+def renewed(
+    search: Search, state: State, first: Proposal, outputs: Outputs, form: Form | None
+) -> State:
+    """A run that has forgotten all but what it has spent."""
+    fresh = search.begin(state.key, first, search.read(outputs, form), 1)
+    counted = take(first.live, slice(1, None)).sum(dtype=jnp.int32)
+    failed = jnp.minimum(fresh.nfail, counted)
+    spent = {"nit": state.nit, "nfev": state.nfev + counted, "nfail": state.nfail + failed}
+    return search.check(fresh.replace(gained_at=state.nit, **spent))
+
+
+def _left(search: Search, state: State) -> Array:
+    return jnp.maximum(search.limits.max_evals - state.nfev, 0)

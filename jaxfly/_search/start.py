@@ -1,0 +1,46 @@
+"""What a run sets out from, and the first swarm that is picked from it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfly._core import rank
+from jaxfly._core.rank import Score
+from jaxfly._core.tree import Node
+from jaxfly._search.readings import Outputs
+
+
+class Known(Node):
+    """Points of the box that were evaluated elsewhere."""
+
+    x: Array
+    outputs: Outputs
+
+
+class Start(Node):
+    key: Array
+    x0: Array | None = None
+    known: Known | None = None
+
+    @property
+    def starts(self) -> int:
+        return 0 if self.x0 is None else len(self.x0)
+
+
+def members(score: Score, n: int, known: int, starts: Any) -> tuple[Array, Array]:
+    """Which `n` rows make the swarm, and how many of those, the first, are the user's.
+
+    The rows are `known` points, then `starts` from `x0`, then random ones. Known points get half
+    of the places at most, since those of an earlier search all lie together.
+    """
+    row, place = jnp.arange(len(score.value)), rank.ranks(score)
+    among_known = jnp.zeros_like(place)
+    if known:
+        among_known = among_known.at[:known].set(
+            rank.ranks(jax.tree.map(lambda leaf: leaf[:known], score))
+        )
+    is_spare = (row < known) & ((among_known >= n // 2) | (score.violation == jnp.inf))
+    tier = jnp.where(is_spare, 3, (row >= known).astype(int) + (row >= known + starts))
+    return jnp.lexsort((place, tier))[:n], jnp.minimum(jnp.sum(tier < 2), n)
