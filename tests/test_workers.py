@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -64,6 +65,27 @@ def test_workers_have_the_users_jax_settings():
     ):
         found = {float(solve(fun, workers=w, max_iter=0).fun) for w in (1, 2, threads.map)}
         assert found == {fun(0)} != {usual}
+
+
+@pytest.mark.filterwarnings("error")
+def test_workers_are_as_if_new(monkeypatch, tmp_path):
+    def fun(x):
+        time.sleep(0.05)
+        (Path(os.environ["DRAWS"]) / str(np.random.random())).touch(exist_ok=False)  # noqa: NPY002
+        return 0.0
+
+    solve(at_bad(int), workers=2, max_iter=0)
+    monkeypatch.setenv("DRAWS", str(tmp_path))
+    assert solve(fun, workers=2, max_iter=3).nfev == len(list(tmp_path.iterdir()))
+
+
+def test_a_script_needs_no_guard(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import jaxfly\nprint('once')\n"
+        "jaxfly.minimize(sum, [(0, 1)], algorithm='de', max_iter=0, jit=False, workers=2)"
+    )
+    ran = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, check=True)
+    assert ran.stdout.split() == [b"once"]
 
 
 def test_copies_of_a_generator_are_warned_of():

@@ -15,6 +15,7 @@ from typing import Any
 
 import cloudpickle
 
+from jaxfly._objective import processes
 from jaxfly._objective.failures import Abandoned, Failure, WorkerDied
 from jaxfly._objective.settings import Settings
 
@@ -24,13 +25,7 @@ _LEAST_GRACE = 1.0  # seconds that a task may take after the deadline
 
 class _Worker:
     def __init__(self) -> None:
-        from loky.backend import get_context  # it never forks JAX, nor runs `__main__` again
-
-        context = get_context("loky")
-        self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(theirs,))
-        self.process.start()
-        theirs.close()
+        self.process, self.pipe = processes.start(_serve)
         self.has_job = self.is_ready = False
         self.place: int | None = None  # of the task that it holds
         self.since = 0.0
@@ -48,11 +43,7 @@ class _Worker:
         return Failure(WorkerDied(f"The worker died, with exit code {self.process.exitcode}."))
 
     def stop(self) -> None:
-        """With any programs that it has started."""
-        from loky.backend.utils import kill_process_tree
-
-        if self.process.is_alive():
-            kill_process_tree(self.process)
+        processes.stop(self.process)
         self.pipe.close()
 
 
@@ -91,10 +82,12 @@ class Pool:
                     yield worker.place, Failure(Abandoned(overrun))
 
     def finished(self) -> Iterator[tuple[int, Any]]:
-        """The outcomes that need no waiting for."""
+        """The outcomes that need no waiting for. The other tasks are given up."""
         for worker in list(self.workers):
             if worker.place is not None and worker.pipe.poll():
                 yield from self._hear(worker)
+            elif worker.place is not None:
+                self._dismiss(worker)
 
     def close(self) -> None:
         for worker in list(self.workers):
