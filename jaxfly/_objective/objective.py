@@ -1,6 +1,7 @@
 """The user's functions, and calling them on a batch inside a compiled program."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -113,19 +114,25 @@ class Objective(Node):
         with _tracing("fun"):
             returned = self._returned(in_order(self.order, x), key)
         values = as_array("fun", value_and_aux(returned, self.has_aux)[0], jnp, batch)
-        parts = [rule.split(self._measure(rule, x, batch), jnp) for rule in self.rules]
+        parts = [
+            rule.split(self.measure(rule, x, jnp, batch, self.warns), jnp) for rule in self.rules
+        ]
         with jax.numpy_dtype_promotion("standard"):
             return Outputs(
                 values, *(jnp.concatenate(kind, axis=-1) for kind in zip(*parts, strict=True))
             )
 
-    def _measure(self, rule: Rule, x: PyTree, batch: int | None) -> Array:
+    def measure(self, rule: Rule, x: PyTree, xp: Any, batch: int | None, warns: bool) -> Any:
+        """A rule's values at one point or at `batch`. SciPy's kind takes them one at a time."""
         if rule.sides is not None and batch is not None:
-            return jax.vmap(lambda one: self._measure(rule, one, None))(x)
-        with _tracing(rule.name):
+            one = functools.partial(self.measure, rule, xp=xp, batch=None, warns=warns)
+            if xp is jnp:
+                return jax.vmap(one)(x)
+            return np.array([one(take(x, row)) for row in range(batch)])
+        with _tracing(rule.name) if xp is jnp else contextlib.nullcontext():
             returned = rule(in_order(self.order, x), self.args)
-        values = as_array(rule.name, returned, jnp, batch)
-        if self.warns:
+        values = as_array(rule.name, returned, xp, batch)
+        if warns:
             warn_if_true_or_false(rule.name, returned)
         return values
 

@@ -10,8 +10,7 @@ from jaxfly._core.labels import Labels
 from jaxfly._core.tree import PyTree
 from jaxfly._objective.failures import Failure
 from jaxfly._objective.objective import Objective
-from jaxfly._objective.returns import as_array, warn_if_true_or_false
-from jaxfly._objective.rules import Rule
+from jaxfly._objective.returns import as_array
 
 
 class Found(NamedTuple):
@@ -87,22 +86,14 @@ class PythonObjective:
         none = _NONE if batch is None else np.zeros((batch, 0))
         constraints, equalities, allowed = none, none, np.ones(batch, bool) if batch else True
         for rule in self.objective.rules:
-            g, h = rule.split(self._measure(rule, task, batch), np)
+            values = self.objective.measure(rule, self.point(task), np, batch, task.is_first)
+            g, h = rule.split(values.astype(float), np)
             if self.feasible_only or rule.keep_feasible:
                 allowed = allowed & (g <= 0).all(axis=-1)
             if self.feasible_only:
                 allowed = allowed & (np.abs(h) <= self.equality_tol).all(axis=-1)
             constraints, equalities = np.append(constraints, g, -1), np.append(equalities, h, -1)
         return constraints, equalities, allowed
-
-    def _measure(self, rule: Rule, task: Task, batch: int | None) -> np.ndarray:
-        if rule.sides is not None and batch is not None:
-            return np.array([self._measure(rule, task._replace(row=row), None) for row in task.row])
-        returned = rule(self.point(task), self.objective.args)
-        values = as_array(rule.name, returned, np, batch)
-        if task.is_first:
-            warn_if_true_or_false(rule.name, returned)
-        return values.astype(float)
 
 
 def _row_of(aux: Any, index: int) -> Any:
