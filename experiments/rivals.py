@@ -6,7 +6,7 @@ asks for its objective, its constraints or both, and ends the solver with `Done`
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cma
@@ -68,18 +68,40 @@ def slsqp(f: Counted) -> None:
         )
 
 
+def restarts(
+    start: Callable[[], np.ndarray], sigma: float, random: Any, growth: int = 2, **options: Any
+) -> Iterator[Any]:
+    """pycma's strategies without end, each with `growth` times the last one's population."""
+    while True:
+        options |= {"verbose": -9, "seed": int(random.integers(1, 2**31))}
+        yield (strategy := cma.CMAEvolutionStrategy(start(), sigma, dict(options)))
+        options["popsize"] = growth * strategy.popsize
+
+
+def batches(strategies: Iterator[Any], evaluate: Callable[[Any], list[float]]) -> Iterator[Any]:
+    """The values of each batch, with no counter in between to slow it."""
+    for strategy in strategies:
+        while not strategy.stop():
+            points = strategy.ask()
+            strategy.tell(points, values := evaluate(points))
+            yield values
+
+
+def spend(budget: int, found: Iterator[list[float]]) -> None:
+    while budget > 0:
+        budget -= len(next(found))
+
+
 def pycma(f: Counted, surrogate: bool = False) -> None:
     """IPOP: sigma a fifth of the box, and a population that doubles at each restart.
 
     With constraints it has pycma's bounds and augmented Lagrangian.
     """
-    population, width = 4 + int(3 * np.log(len(f.lower))), f.upper - f.lower
-    while True:
-        options = {"popsize": population, "verbose": -9, "seed": int(f.random.integers(1, 2**31))}
-        if f.constrained:
-            options |= {"bounds": [f.lower, f.upper], "CMA_stds": width / width[0]}
-            options |= {"tolstagnation": 0}  # as pycma's own constrained interface sets it
-        strategy = cma.CMAEvolutionStrategy(f.anywhere(0.1), width[0] / 5, options)
+    width, options = f.upper - f.lower, {}
+    if f.constrained:
+        options = {"bounds": [f.lower, f.upper], "CMA_stds": width / width[0]}
+        options |= {"tolstagnation": 0}  # as pycma's own constrained interface sets it
+    for strategy in restarts(lambda: f.anywhere(0.1), width[0] / 5, f.random, **options):
         model = cma.fitness_models.SurrogatePopulation(lambda x: f(x)[0, 0])
         lagrangian = cma.ConstrainedFitnessAL(
             lambda x: f(x)[0, 0], lambda x: f(x)[0, 1:], logging=0, archives=()
@@ -95,7 +117,6 @@ def pycma(f: Counted, surrogate: bool = False) -> None:
                 lagrangian.update(strategy)
             else:
                 strategy.tell(points, f(points)[:, 0].tolist())
-        population *= 2
 
 
 def scipy_de(f: Counted) -> None:

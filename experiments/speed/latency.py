@@ -8,12 +8,12 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import cma
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxfly
+from experiments import rivals
 from experiments.speed.timing import Rows, seconds
 
 BOUNDS, EVALUATIONS = [(-5.0, 5.0)] * 5, 10_000
@@ -28,13 +28,9 @@ def rosenbrock(xp: Any, steepness: float | None = None) -> Callable[[Any], Any]:
 
 def _pycma() -> None:
     """Restarted until the budget is spent, with neither bounds nor logs."""
-    fun, left = rosenbrock(np), EVALUATIONS
-    while left > 0:
-        strategy = cma.CMAEvolutionStrategy(np.zeros(5), 2, {"verbose": -9, "seed": left})
-        while left > 0 and not strategy.stop():
-            points = strategy.ask()
-            strategy.tell(points, [fun(x) for x in points])
-            left -= len(points)
+    fun = rosenbrock(np)
+    strategies = rivals.restarts(lambda: np.zeros(5), 2, np.random.default_rng(0), growth=1)
+    rivals.spend(EVALUATIONS, rivals.batches(strategies, lambda xs: list(map(fun, xs))))
 
 
 def _first_call(cache: str | None, steepness: float) -> float:

@@ -7,33 +7,26 @@ import tempfile
 import time
 from typing import Any
 
-import cma
 import cocoex
 import numpy as np
 
-from experiments import common
+from experiments import common, rivals
 from experiments.speed.timing import RUNS, Rows
 
 DIM, BUDGET = 10, 20_000
 PYCMA_RUNS = 2  # of each function; its time is scaled up to all of them
 
 
+def _spend(problem: Any, random: np.random.Generator) -> None:
+    strategies = rivals.restarts(lambda: random.uniform(-4, 4, DIM), 2, random)
+    rivals.spend(BUDGET, rivals.batches(strategies, lambda xs: problem(np.array(xs)).tolist()))
+
+
 def _pycma(function: int) -> list[dict[str, Any]]:
     """Like the command, it spends the whole budget and has no target."""
     began = time.perf_counter()
     for instance in range(1, PYCMA_RUNS + 1):
-        problem = cocoex.BareProblem("bbob", function, DIM, instance)
-        random, population, left = np.random.default_rng(instance), None, BUDGET
-        while left > 0:
-            options = {"verbose": -9, "seed": left} | (
-                {"popsize": population} if population else {}
-            )
-            strategy = cma.CMAEvolutionStrategy(random.uniform(-4, 4, DIM), 2, options)
-            while left > 0 and not strategy.stop():
-                points = strategy.ask()
-                strategy.tell(points, problem(np.array(points)).tolist())
-                left -= len(points)
-            population = 2 * strategy.popsize
+        _spend(cocoex.BareProblem("bbob", function, DIM, instance), np.random.default_rng(instance))
     return [{"function": function, "seconds": time.perf_counter() - began}]
 
 
