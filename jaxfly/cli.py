@@ -27,7 +27,7 @@ __all__ = ["main"]
 
 _SETTINGS = (
     *("problems", "algorithms", "dims", "instances", "runs", "seed"),
-    *("max_iter", "max_evals", "tolerance"),
+    *("max_iter", "max_evals", "tolerance", "pop_size"),
 )
 _INTERRUPTED = 130
 
@@ -81,6 +81,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--runs", type=whole_number, metavar="N", help="default: 50")
     add("--seed", type=int, metavar="N", help="default: 0")
+    add(
+        "--pop-size",
+        type=whole_number,
+        metavar="N",
+        help="points in a batch; default: each algorithm's own",
+    )
     add("--max-iter", type=whole_number, metavar="N", help="generations per run")
     add("--max-evals", type=whole_number, metavar="N", help="evaluations per run")
     add("--tolerance", type=float, metavar="T", help="stop a run this near the optimum")

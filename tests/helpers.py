@@ -19,6 +19,11 @@ def sphere(x):
     return jnp.sum(x**2)
 
 
+def rosenbrock(x):
+    """In NumPy or in JAX."""
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
 def bowl(x):
     """Plain Python, with its minimum at 1."""
     return float(np.sum((np.asarray(x, float) - 1) ** 2))

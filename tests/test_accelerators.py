@@ -1,5 +1,8 @@
 """The branch that an accelerator takes, run and counted on the CPU."""
 
+import re
+import types
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,9 +11,12 @@ import pytest
 
 import jaxfly
 from jaxfly import parts, studies
-from jaxfly._algorithms.hybrid import colony, memory
+from jaxfly._algorithms.hybrid.kinds.colony import Colony
+from jaxfly._algorithms.hybrid.narrow import memory
+from jaxfly._algorithms.sqp import qp
 from jaxfly._execution import devices, loop
-from tests.helpers import BOX, context, sphere, swarm_of
+from jaxfly._search.readings import Outputs
+from tests.helpers import BOX, HS71, context, rosenbrock, sphere, swarm_of
 
 pytestmark = pytest.mark.usefixtures("fused")
 
@@ -62,11 +68,11 @@ def test_at_most_a_fifth_of_the_batches_is_wasted(options):
 
 @pytest.mark.usefixtures("accelerator")
 def test_a_stage_that_no_run_is_in_is_not_computed(monkeypatch):
-    flights, fly = [], colony.fly
+    flights, fly = [], Colony.propose
 
-    def watched(key, *rest):
+    def watched(*arguments):
         jax.debug.callback(lambda: flights.append(1))
-        return fly(key, *rest)
+        return fly(*arguments)
 
     def propose(stage):
         swarm, now = swarm_of(np.eye(4), range(4)), context(4)
@@ -74,7 +80,7 @@ def test_a_stage_that_no_run_is_in_is_not_computed(monkeypatch):
         algorithm, key = jaxfly.hybrid(4), jax.random.key(0)
         return algorithm.propose(key, algorithm.init(key, swarm, now).replace(stage=stage), now).x
 
-    monkeypatch.setattr(colony, "fly", watched)
+    monkeypatch.setattr(Colony, "propose", watched)
     all_runs, counts = jax.jit(jax.vmap(propose)), []
     for stages in ([memory.SCOUT, memory.DESCENT], [memory.SCOUT, memory.COLONY]):
         all_runs(np.int32(stages)).block_until_ready()
@@ -92,6 +98,87 @@ def test_a_gpu_checks_for_the_end_only_between_blocks_of_generations():
 
     assert lowered("cuda").count("stablehlo.while") > lowered("cpu").count("stablehlo.while")
     assert f"dense<{loop.GENERATIONS_PER_CHECK}>" in lowered("cuda")
+
+
+def waits_in_a_round(algorithm, bounds=BOX, **options):
+    """Conditionals, and loops that are not counted, in one round as lowered for CUDA."""
+    optimizer = jaxfly.Optimizer(algorithm, bounds, **options)
+
+    def one_round(state):
+        xs, state = optimizer.ask(state)
+        limits = xs[:, :2] if "n_constraints" in options else None
+        outputs = Outputs(xs[:, 0], limits)
+        search = optimizer._search
+        run = search.absorb(state.run, state.batch, search.read(outputs, state.run.form))
+        return run, search.propose(run)
+
+    states = jax.eval_shape(jax.vmap(optimizer.init), np.arange(2))
+    lowered = jax.jit(jax.vmap(one_round)).trace(states).lower(lowering_platforms=("cuda",))
+    text = lowered.as_text()
+    # A choice of platform has a constant index or one branch. A counted loop has a single test.
+    second_branches = len(re.findall(r"^\s*}, {$", text, re.MULTILINE))
+    conditionals = second_branches - text.count('"stablehlo.case"(%c')
+    tests = re.findall(r"cond {\n(.*?)} do {", text, re.DOTALL)
+    counted = r"\s*%\S+ = stablehlo.constant .*\n\s*%\S+ = stablehlo.compare +LT.*\n.*return.*\s*"
+    return conditionals, sum(not re.fullmatch(counted, test) for test in tests)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"n_constraints": 2},
+        {"noisy": True},
+        {"bounds": [jaxfly.Integer(0, 9), jaxfly.Real(0, 1)]},
+    ],
+    ids=["plain", "constrained", "noisy", "mixed"],
+)
+def test_a_wide_round_never_makes_a_gpu_wait(options):
+    assert waits_in_a_round(jaxfly.hybrid(256), **options) == (0, 0)
+
+
+def test_that_count_sees_the_waits_of_a_narrow_round():
+    conditionals, loops = waits_in_a_round("hybrid")
+    assert conditionals >= 6
+    assert loops == 1
+
+
+@pytest.mark.slow
+def test_an_accelerators_fixed_pivots_solve_the_same_programmes(request):
+    def go():
+        return jaxfly.minimize(**HS71, algorithm=jaxfly.hybrid(128), max_iter=25).fun.item()
+
+    expected = go()
+    request.getfixturevalue("accelerator")
+    jax.clear_caches()
+    assert go() == pytest.approx(expected, abs=1e-8)
+    assert expected == pytest.approx(17.014, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("users_defaults", "optimised")
+def test_runs_that_need_no_step_do_not_prolong_the_quadratic_programme(monkeypatch):
+    @jax.custom_batching.custom_vmap
+    def longest(pivots):
+        return pivots
+
+    longest.def_vmap(lambda size, batched, pivots: (longest(pivots.max(axis=0)), False))
+
+    def counted(*loop):
+        end = jax.lax.while_loop(*loop)
+        jax.debug.callback(trips.append, longest(end.pivots))
+        return end
+
+    def solve(key):
+        return jaxfly.minimize(rosenbrock, [(-5, 5)] * 10, key=key, max_evals=5000).x
+
+    monkeypatch.setattr(qp, "lax", types.SimpleNamespace(while_loop=counted))
+    solve_all, trips = jax.jit(jax.vmap(solve)), []
+    for first in range(0, 256, 32):
+        trips.clear()
+        solve_all(first + np.arange(32)).block_until_ready()
+        jax.effects_barrier()
+        assert 0 < np.mean(trips) < 6
 
 
 @pytest.fixture

@@ -10,11 +10,15 @@ import pytest
 
 import jaxfly
 from jaxfly import Choice, Integer, Real, Status
-from tests.helpers import Recorder, slow, small
+from jaxfly._algorithms.hybrid.algorithm import Hybrid
+from tests.helpers import Recorder, slow
+from tests.helpers import small as small_recipe
 
 SAME_PARTS_AS_OTHERS = ("lf-fa", "ls-lf-fa", "sfa", "safa", "vssfa")
 pytestmark = pytest.mark.parametrize(
-    "name", [slow(name) if name in SAME_PARTS_AS_OTHERS else name for name in jaxfly.ALGORITHMS]
+    "name",
+    [slow(name) if name in SAME_PARTS_AS_OTHERS else name for name in jaxfly.ALGORITHMS]
+    + [slow("hybrid, frugal"), "hybrid, wide"],
 )
 
 f32 = np.float32
@@ -30,6 +34,13 @@ BOUNDS = [
 LOWER, UPPER = f32([-1, 3, 0, -1e20, -2, 0.1]), f32([2, 3, 1e-9, 1e20, 3, 7])
 BUDGET = 1003
 BOWL, HALF_NAN, ALL_NAN, FLAT, NAN_CONSTRAINT, INFEASIBLE = MODES = range(6)
+
+
+def small(name, pop_size=8):
+    """At this size `hybrid` would fill its batches by turns, so two more ask for its other ways."""
+    if name.startswith("hybrid, "):
+        return Hybrid(pop_size if name.endswith("frugal") else 32, name.split()[1])
+    return small_recipe(name, pop_size)
 
 
 def is_valid(x):
@@ -86,12 +97,13 @@ def test_under_jit_and_vmap_in_float32(name, compilations):
     assert result.maxcv[INFEASIBLE] == pytest.approx(result.x[INFEASIBLE, 0] + 2)
 
     chex.assert_trees_all_equal(outcomes(name).swarm, result.swarm)
+    n = result.pop_size
     with compilations() as seen:
-        first_swarm, other = outcomes(name, budget=8), outcomes(name, key=1, budget=777, scale=0.9)
+        first_swarm, other = outcomes(name, budget=n), outcomes(name, key=1, budget=777, scale=0.9)
     assert not seen
     assert not np.array_equal(other.swarm, result.swarm)
     assert result.fun[BOWL] < first_swarm.fun[BOWL]
-    np.testing.assert_array_equal(first_swarm.swarm, outcomes("de", budget=8).swarm)
+    np.testing.assert_array_equal(first_swarm.swarm[:, :8], outcomes("de", budget=8).swarm)
 
 
 def test_ask_and_tell_count_true_evaluations(name):
@@ -111,7 +123,7 @@ def test_ask_and_tell_count_true_evaluations(name):
 
 
 def test_it_lowers_for_accelerators_without_host_calls_or_cubes(name):
-    n, d, runs = 11, 7, 3
+    n, d, runs = small(name, 11).pop_size, 7, 3
 
     def solve(key):
         return jaxfly.minimize(

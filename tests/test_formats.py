@@ -1,13 +1,16 @@
 """States of every stored format go on. If one fails, a change to a state needs a migration."""
 
+import functools
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from flax import serialization
 
 import jaxfly
 from jaxfly._core import files
+from jaxfly._search.migration import moved
 from jaxfly._search.saving import named_arrays
 from tests.helpers import BOX, small, sphere
 
@@ -31,12 +34,37 @@ def test_a_stored_state_still_fits(path):
     assert saved["nit"] > 0
 
 
-def test_hybrid_of_format_1_is_kept_whole_and_goes_on_to_the_optimum():
-    saved = jaxfly.load_state(DATA / "format1/states/hybrid.npz")
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_hybrid_is_kept_whole_and_goes_on_frugally_to_the_optimum(version):
+    saved = jaxfly.load_state(DATA / f"format{version}/states/hybrid.npz")
     reopened = named_arrays(go_on("hybrid", saved, max_iter=900, pause_at=5).state)
     for name in saved.keys() - {"status"}:
-        np.testing.assert_array_equal(reopened[name], saved[name], name)
-    assert go_on("hybrid", saved, max_iter=900).fun < 1e-20
+        np.testing.assert_array_equal(reopened[moved(name)], saved[name], name)
+    result = go_on("hybrid", saved, max_iter=900)
+    assert result.fun < 1e-20
+    assert "sweep" not in result.state.memory.searches
+
+
+@pytest.mark.parametrize(("name", "width"), [("frugal", 7), ("wide", 32), ("constrained", 32)])
+def test_each_schedule_of_hybrid_still_fits(name, width):
+    saved = jaxfly.load_state(DATA / f"format3/schedules/{name}.npz")
+    options = {"constraints": lambda x: x[0]} if name == "constrained" else {}
+    resumed = jax.eval_shape(lambda: jaxfly.minimize(sphere, BOX, state=saved, **options))
+    assert resumed.pop_size == width
+
+
+def test_an_optax_checkpoint_of_format_2_goes_on():
+    def loss(params):
+        return sphere(params - 1)
+
+    params, tx = np.zeros(3), jaxfly.as_optax(jaxfly.hybrid(32), jaxfly.Box(-5.0, 5.0))
+    stored = (DATA / "optax/hybrid-format2.msgpack").read_bytes()
+    state = serialization.from_bytes(tx.init(params), stored)
+    assert (state.run.nit, state.run.best.fun > 1e-3) == (1, True)
+    step = jax.jit(functools.partial(tx.update, None, value_fn=loss))
+    for _ in range(9):
+        state = step(state, params)[1]
+    assert state.run.best.fun < 1e-9
 
 
 def test_a_state_of_format_1_is_refused_by_another_algorithm():

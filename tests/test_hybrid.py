@@ -6,8 +6,8 @@ from scipy.stats import ortho_group
 
 import jaxfly
 from jaxfly import Choice, Integer, Real
-from jaxfly._algorithms.hybrid import memory as stages
-from tests.helpers import HS71, Recorder
+from jaxfly._algorithms.hybrid.narrow import memory as stages
+from tests.helpers import HS71, Recorder, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("fused")  # the host's loop is slow for searches this long
 
@@ -130,8 +130,7 @@ def test_without_descents_the_global_stages_follow_an_equality():
 
 
 def kinked_or_smooth(x, kinked):
-    valley = jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-    return jnp.where(kinked, jnp.abs(x - 1).sum(), valley)
+    return jnp.where(kinked, jnp.abs(x - 1).sum(), rosenbrock(x))
 
 
 @pytest.mark.slow
@@ -145,10 +144,11 @@ def test_a_huge_box(kinked, x0):
 
 
 @pytest.mark.slow
-def test_a_small_discrete_space_is_enumerated_once():
+@pytest.mark.parametrize("width", [None, 8, 32])
+def test_a_small_discrete_space_is_enumerated_once(width):
     seen = Recorder(lambda x: np.sin(x @ x))
     bounds = [Integer(-3, 3), Choice([0.5, 2.0, 9.0]), Real(4, 4), Integer(10, 14)]
-    result = jaxfly.minimize(seen, bounds, jit=False)
+    result = jaxfly.minimize(seen, bounds, algorithm=jaxfly.hybrid(width), jit=False)
     points = [tuple(point) for point in seen.points]
     first, later = points[: len(result.swarm)], points[len(result.swarm) :]
     assert len(set(first)) + len(later) == len(set(points)) == 7 * 3 * 5

@@ -1,13 +1,22 @@
 """Reading the arguments of `minimize` that belong to no single part of a search."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from jaxfly._algorithms import as_algorithm
+from jaxfly._algorithms.hybrid import width
 from jaxfly._core import checks
 from jaxfly._core.labels import Labels
+from jaxfly._core.space import Space
+from jaxfly._core.tree import is_traced
+from jaxfly._execution import devices
 from jaxfly._objective.objective import Objective
+from jaxfly._objective.workers import worker_count
+from jaxfly._search.limits import default_budget
 from jaxfly._search.saving import SavedState
+from jaxfly.parts import Algorithm
 
 
 def is_narrow(saved: SavedState | None) -> bool:
@@ -38,6 +47,29 @@ def check_fit_for(
         checks.warn(
             "keep_feasible is kept only with jit=False; a compiled batch is computed whole."
         )
+
+
+def at_its_width(
+    algorithm: Any,
+    space: Space,
+    jit: bool,
+    workers: Any,
+    saved: SavedState | None,
+    max_evals: Any,
+    max_iter: Any,
+) -> Algorithm:
+    """`hybrid` follows a stored state, or else the hardware, unless the user gave its width."""
+    chosen = as_algorithm(algorithm)
+    if saved is not None:
+        return width.of_state(chosen, saved)
+    if not jit:
+        return width.for_workers(chosen, space.dim, worker_count(workers))
+    if not devices.is_accelerator():
+        return chosen
+    if is_traced(max_evals) or (max_evals is None and max_iter is None):
+        max_evals = default_budget(space.unscaled.dim, 0)
+    evaluations = math.inf if max_evals is None else checks.count("max_evals", max_evals, 0)
+    return width.for_accelerator(chosen, space.dim, evaluations)
 
 
 def timeout_for(jit: bool, skip_errors: Any, eval_timeout: Any, workers: Any) -> float | None:

@@ -129,7 +129,7 @@ def _optimize(
         feasible_only: With `jit=False`, do not call `fun` where a constraint is broken. Such
             points still count in `nfev`.
         workers: With `jit=False`, how many processes evaluate a batch, -1 for one per core, or a
-            function like `map`.
+            function like `map`. `hybrid` makes its batches as wide, and fills them.
         known: `(xs, values)` of any number of points that were evaluated elsewhere. The best join
             the first swarm and may be the answer. They cost no call of `fun` and no budget.
         skip_errors: With `jit=False`, an exception or a dead worker marks its point as failed. If
@@ -168,7 +168,7 @@ def _optimize(
         objective = objective.replace(order=labels.order)
         x0 = None if x0 is None else space.encode(labels.take_off(x0))
         search = make_search(
-            algorithm,
+            arguments.at_its_width(algorithm, space, jit, workers, saved, max_evals, max_iter),
             space,
             sign=sign,
             noisy=noisy,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfly._algorithms.hybrid import width
 from jaxfly._api.result import Result, result_of
 from jaxfly._core import checks
 from jaxfly._core.flatten import labelled_space
@@ -113,7 +114,9 @@ class Optimizer:
 
         Other variables or another sense are refused. That the values mean the same is up to you.
         """
-        resumed, has_moved = _resume(self._search, restore(self._search, as_saved(state)))
+        saved = as_saved(state)
+        search = _going_on_with(self._search, saved)
+        resumed, has_moved = _resume(search, restore(search, saved))
         if not is_traced(has_moved) and has_moved:
             raise ValueError(
                 "state was made with other bounds, options of a Choice or sense, so its values do "
@@ -129,7 +132,7 @@ class Optimizer:
         self, state: OptimizerState, values: Any, constraints: Any = None, equalities: Any = None
     ) -> OptimizerState:
         """Report the points' values, and a row of constraint values for each if there are any."""
-        n = self._search.algorithm.pop_size
+        n = len(state.live)
 
         def rows(name: str, given: Any) -> Array:
             if name != "values":
@@ -183,6 +186,10 @@ class Optimizer:
         return optimizer
 
 
+def _going_on_with(search: Search, saved: SavedState) -> Search:
+    return search.replace(algorithm=width.of_state(search.algorithm, saved))
+
+
 @functools.cache
 def _without_tables(structure: Any, order: Any) -> Labels:
     """One object, since labels are compared by identity."""
@@ -219,6 +226,7 @@ def init(search: Search, key: Array, x0: Array | None, shown: int = 0) -> Optimi
 
 @jax.jit
 def tell(search: Search, state: OptimizerState, outputs: Outputs) -> OptimizerState:
+    search = _going_on_with(search, as_saved(state))
     readings = search.read(outputs, state.run.form)
     run = lax.cond(
         state.run.nfev == 0,

@@ -89,6 +89,11 @@ class Result(Node):
         return map_in_order(lambda leaf: leaf[index], self)
 
     @property
+    def pop_size(self) -> int:
+        """The most points in a batch: the width that `hybrid` chose, unless it was given one."""
+        return self.swarm_fun.shape[-1]
+
+    @property
     def message(self) -> Any:
         """The status in words: a string, or an array of them for many runs."""
         words = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)]
@@ -111,6 +116,7 @@ class Result(Node):
             ("nfev", f"{self.nfev:,}"),
             *([("nfail", f"{self.nfail:,}")] if self.nfail else []),
             ("nit", f"{self.nit:,}"),
+            ("pop_size", f"{self.pop_size:,}"),
         ]
 
     def _many_runs(self) -> list[tuple[str, str]]:
@@ -129,6 +135,7 @@ class Result(Node):
             ("nfev", spread(self.nfev, ",")),
             *([("nfail", spread(self.nfail, ","))] if np.any(self.nfail) else []),
             ("nit", spread(self.nit, ",")),
+            ("pop_size", f"{self.pop_size:,}"),
         ]
 
 

@@ -57,16 +57,17 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """A matrix product in full precision, which is not an accelerator's default.
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Of matrices, in full precision, which is not an accelerator's default."""
+    return jnp.matmul(a, b, precision="highest")
 
-    A small one is written as a sum, which XLA fuses, where a CPU would hand a product to a thread.
-    """
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`product`, but a small one as a sum, which XLA fuses where a CPU would call on a thread."""
     if b.ndim == 1:
         return jnp.sum(a * (b if a.ndim == 1 else b[None]), axis=-1)
     if a.ndim == 1:
         return jnp.sum(a[:, None] * b, axis=0)
-    product = functools.partial(jnp.matmul, precision="highest")
     if a.size * b.shape[1] > _FEW_PRODUCTS:
         return product(a, b)
     return lax.platform_dependent(

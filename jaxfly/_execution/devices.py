@@ -44,6 +44,12 @@ def use_all_cores() -> int:
     return cores
 
 
+def is_accelerator() -> bool:
+    """Whether a search would run on one."""
+    chosen = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(chosen, "platform", chosen) != "cpu"
+
+
 def users_mesh(data: PyTree) -> Any:
     """The mesh that the user has set or spread the data over. Its devices are theirs to deal."""
     if not jax.sharding.get_abstract_mesh().empty:

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfly._algorithms import as_algorithm
+from jaxfly._algorithms.hybrid import hybrid, width
+from jaxfly._algorithms.hybrid.algorithm import Memory
 from jaxfly._api import optimizer
 from jaxfly._api.optimizer import OptimizerState
 from jaxfly._core import files
@@ -18,6 +21,7 @@ from jaxfly._core.flatten import make_space
 from jaxfly._core.order import order_of
 from jaxfly._core.scaled import Scaled
 from jaxfly._core.tree import PyTree
+from jaxfly._core.variables import Box
 from jaxfly._objective.objective import Objective
 from jaxfly._search.keys import key_words
 from jaxfly._search.migration import migrated
@@ -29,6 +33,11 @@ if TYPE_CHECKING:
     import optax
 
 _KIND = "jaxfly optax state"
+_NOTES = {  # where format 2 kept those of `hybrid`
+    "batch.note.0": "batch.note.scout",
+    "batch.note.1.pull": "batch.note.colony.pull",
+    "batch.note.1.rate": "batch.note.colony.rate",
+}
 
 
 def as_optax(
@@ -136,14 +145,30 @@ def _teach_flax() -> None:
 
     def from_dict(target: OptimizerState, saved: dict[str, Any]) -> OptimizerState:
         files.check_format("The checkpoint", _KIND, _KIND, int(saved.get("version", 0)))
-        run = {
-            k.removeprefix("run."): v for k, v in saved["arrays"].items() if k.startswith("run.")
-        }
-        run = {f"run.{k}": v for k, v in migrated(run, named_arrays(target.run)).items()}
-        arrays = serialization.from_state_dict(named_arrays(target), saved["arrays"] | run)
+        stored = saved["arrays"]
+        run = {k.removeprefix("run."): v for k, v in stored.items() if k.startswith("run.")}
+        target = _with_schedule_of(run, target)
+        arrays = {f"run.{k}": v for k, v in migrated(run, named_arrays(target.run)).items()}
+        batch = {k: v for k, v in stored.items() if k.startswith("batch.")}
+        arrays |= {_NOTES.get(k, k) if "memory.stage" in run else k: v for k, v in batch.items()}
+        arrays = serialization.from_state_dict(named_arrays(target), arrays)
         return jax.tree.unflatten(jax.tree.structure(target), list(arrays.values()))
 
     serialization.register_serialization_state(OptimizerState, to_dict, from_dict, override=True)
+
+
+def _with_schedule_of(run: dict[str, Any], target: OptimizerState) -> OptimizerState:
+    """Before format 3, `hybrid` had the frugal schedule at every width."""
+    if (
+        "nfail" in run
+        or "memory.next_global" not in run
+        or not isinstance(target.run.memory, Memory)
+    ):
+        return target
+    box = Box(0, np.ones(target.run.best.x.shape[-1], target.run.best.x.dtype))
+    search = make_search(width.of_state(hybrid(), run), make_space(box), max_evals=None, max_iter=1)
+    frugal = optimizer.init.eval_shape(search, key_words(0), None)
+    return frugal.replace(run=frugal.run.replace(anchors=target.run.anchors))
 
 
 def _accepted(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxfly._algorithms import as_algorithm
-from jaxfly._algorithms.hybrid.stages import Hybrid
+from jaxfly._algorithms.hybrid.algorithm import Hybrid
 from jaxfly._api.minimize import minimize
 from jaxfly._api.result import Result
 from jaxfly._core import checks

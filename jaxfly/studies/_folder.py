@@ -76,6 +76,11 @@ class Folder:
         finally:
             lock.release()
 
+    def widths(self) -> list[int]:
+        """Each cell's `pop_size`, if the folder holds a study."""
+        cells = self._read_manifest()["cells"] if self.manifest.exists() else []
+        return [cell["pop_size"] for cell in cells]
+
     def load(self) -> Results:
         manifest = self._read_manifest()
         cells = [self.load_cell(index, cell) for index, cell in enumerate(manifest["cells"])]

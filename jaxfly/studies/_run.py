@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import json
 import math
 import tempfile
 import time
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 import jaxfly
+from jaxfly._algorithms.hybrid import width
 from jaxfly._api.result import Result
 from jaxfly._api.run import Watcher
 from jaxfly._core import checks, files
@@ -52,6 +54,9 @@ def run(
     finished: list[CellResults] = []
     with contextlib.ExitStack() as stack:
         store = Folder(folder or stack.enter_context(tempfile.TemporaryDirectory()))
+        study = study.at_widths(
+            json.loads(from_first_process(lambda: json.dumps(store.widths()).encode()))
+        )
         from_first_process(lambda: stack.enter_context(store.claimed_for(study)))
         update = stack.enter_context(progress_bar(study.title, show=progress and is_first))
 
@@ -114,7 +119,9 @@ class _Part:
 
         try:
             return cell.problem.solve(
-                algorithm=cell.algorithm,
+                algorithm=cell.search.algorithm
+                if width.is_open(cell.algorithm)
+                else cell.algorithm,
                 key=cell.seed,
                 runs=self.runs,
                 history=CURVE,

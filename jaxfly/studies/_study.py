@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfly._algorithms.hybrid import width
+from jaxfly._api.arguments import at_its_width
 from jaxfly._core.flatten import labelled_space
 from jaxfly._execution import size
 from jaxfly._execution.fused import FusedLoop
@@ -38,11 +40,17 @@ class Cell:
     seed: int
     keep_swarm: bool
     rules: dict[str, Any]
+    recorded_width: int | None = None  # by the folder that it resumes from
 
     @functools.cached_property
     def search(self) -> Search:
         space = space_of(self.problem)
-        return make_search(self.algorithm, space, noisy=self.problem.noisy, **self.rules)
+        budget = self.rules["max_evals"], self.rules["max_iter"]
+        hardware = self.problem.jit, self.problem.workers
+        algorithm = at_its_width(self.algorithm, space, *hardware, None, *budget)
+        if self.recorded_width not in (None, algorithm.pop_size):
+            algorithm = width.recorded(self.algorithm, space.dim, self.recorded_width)
+        return make_search(algorithm, space, noisy=self.problem.noisy, **self.rules)
 
     @property
     def name(self) -> str:
@@ -94,6 +102,16 @@ class Study:
 
     title: str
     cells: tuple[Cell, ...]
+
+    def at_widths(self, recorded: list[int]) -> "Study":
+        """Where a cell leaves its width to the hardware, that which it began with."""
+        if len(recorded) != len(self.cells):
+            return self
+        cells = (
+            dataclasses.replace(cell, recorded_width=n) if width.is_open(cell.algorithm) else cell
+            for cell, n in zip(self.cells, recorded, strict=True)
+        )
+        return Study(self.title, tuple(cells))
 
     def __repr__(self) -> str:
         runs = sum(cell.runs for cell in self.cells)

@@ -8,7 +8,6 @@ that point, so their mean is unbiased.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfly._algorithms.cma_es.cloud import Cloud
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.tree import Node
 from jaxfly.parts import Context
@@ -61,20 +60,21 @@ def measured(average: Average, batch: Swarm, best: Swarm, context: Context) -> A
     )
 
 
-def follow(average: Average, cloud: Cloud, score: Score) -> tuple[Average, Cloud]:
-    """After a batch of the cloud, which is kept wide enough for its values to differ."""
+def follow(
+    average: Average, centre: Array, score: Score, share: Array | float
+) -> tuple[Average, Array]:
+    """After a batch that is this share of a cloud. Also the growth that keeps its values apart."""
     rate = jnp.where(average.count > 0, _MEMORY, 1)
     scatter = average.scatter + rate * (_deviation(score, average.scatter) - average.scatter)
     least = jnp.where(jnp.isfinite(score.value.min()), score.value.min(), average.lowest)
-    batch_share = len(score.value) / cloud.quota.astype(cloud.size.dtype)
     # While the differences are clear the cloud is still on its way, so its past is forgotten.
     count = 1 + average.count * jnp.where(scatter > _CLEAR * average.noise, 0.8, 1)
-    growth = jnp.where(scatter < _DROWNED * average.noise, 1.2**batch_share, 1)
+    growth = jnp.where(scatter < _DROWNED * average.noise, 1.2**share, 1)
     return Average(
-        x=average.x + (cloud.centre - average.x) * (2 / (count + 1)),
+        x=average.x + (centre - average.x) * (2 / (count + 1)),
         count=count,
         noise=average.noise,
         scatter=scatter,
         lowest=average.lowest + rate * (least - average.lowest),
         broken=jnp.bool_(False),
-    ), cloud.replace(size=cloud.size * growth)
+    ), growth

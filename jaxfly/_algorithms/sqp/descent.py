@@ -49,7 +49,7 @@ def origin(swarm: Swarm, context: Context) -> tuple[Array, Array]:
 
 def opening(swarm: Swarm, context: Context) -> Descent:
     index, unit = origin(swarm, context)
-    return _begun(start(swarm.x[index], unit, context), _terms(swarm.score, context)[index])
+    return begun(start(swarm.x[index], unit, context), terms_of(swarm.score, context)[index])
 
 
 def propose(descent: Descent, n: int, context: Context) -> tuple[Array, Array]:
@@ -60,22 +60,22 @@ def propose(descent: Descent, n: int, context: Context) -> tuple[Array, Array]:
 
 def learn(descent: Descent, x: Array, live: Array, score: Score, context: Context) -> Descent:
     """The descent after seeing the points that it proposed."""
-    terms, phase = _terms(score, context), descent.phase
-    measuring = _measure(descent, x, live, terms, context)
+    terms, phase = terms_of(score, context), descent.phase
+    measuring = measure(descent, x, live, terms, context)
     measured = (phase == SLOPES) & (measuring.count >= descent.stencil.count)
     searched, ended, curved = line.judge(descent, x[0], terms[0], context)
     ended, curved = ended & (phase == LINE), curved & (phase == LINE)
 
     descent = select(phase == SLOPES, measuring, searched)
     descent = select(
-        phase == START, _begun(measuring.replace(count=jnp.int32(0)), terms[0]), descent
+        phase == START, begun(measuring.replace(count=jnp.int32(0)), terms[0]), descent
     )
-    plans = (measured & ~descent.is_over) | curved
-    descent = when(plans, lambda now: step.plan(now, curved, terms[0], context), descent)
-    return _review(descent, measured & ~descent.is_over, ended, context)
+    plans = ((measured & ~descent.is_over) | curved) & live.any()
+    descent = when(plans, lambda now: step.plan(now, curved, terms[0], context, plans), descent)
+    return review(descent, measured & ~descent.is_over, ended, context)
 
 
-def _terms(score: Score, context: Context) -> Array:
+def terms_of(score: Score, context: Context) -> Array:
     """A row for each point, of NaN if it failed or broke constraints that cannot be seen."""
     constraints = context.constraints
     value = score.value[:, None].astype(context.lower.dtype)
@@ -84,7 +84,7 @@ def _terms(score: Score, context: Context) -> Array:
     return jnp.where((usable & jnp.isfinite(terms).all(axis=1))[:, None], terms, jnp.nan)
 
 
-def _begun(descent: Descent, terms: Array) -> Descent:
+def begun(descent: Descent, terms: Array) -> Descent:
     possible = ~jnp.isnan(terms[0]) & (descent.stencil.count > 0)
     phase = jnp.where(possible, SLOPES, jnp.int32(STUCK))
     return descent.replace(terms=_without_nan(terms), phase=phase)
@@ -95,7 +95,7 @@ def _without_nan(values: Array) -> Array:
     return jnp.where(jnp.isnan(values), 0, values)
 
 
-def _measure(descent: Descent, x: Array, live: Array, terms: Array, context: Context) -> Descent:
+def measure(descent: Descent, x: Array, live: Array, terms: Array, context: Context) -> Descent:
     changes = jnp.where(live[:, None], terms - descent.terms[None], 0)
     slopes, curls = descent.stencil.read(
         descent.count, x, _without_nan(changes), descent.spacing(context), context
@@ -109,7 +109,7 @@ def _measure(descent: Descent, x: Array, live: Array, terms: Array, context: Con
     )
 
 
-def _review(descent: Descent, planned: Array, searched: Array, context: Context) -> Descent:
+def review(descent: Descent, planned: Array, searched: Array, context: Context) -> Descent:
     """When there is no step to take, try sharper differences, and failing those end."""
     stencil, promise, blur = descent.stencil, descent.line.promise, descent.blur
     eps, feasible = descent.eps, descent.is_feasible(context.constraints)

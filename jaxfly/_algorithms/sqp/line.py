@@ -25,14 +25,20 @@ def point(descent: Descent) -> Array:
     return descent.x + descent.step(line.length * (line.y + line.length * line.bend))
 
 
-def judge(descent: Descent, x: Array, terms: Array, context: Context) -> Verdict:
-    """Move to the try if it is lower, and choose the next one from a parabola through it."""
-    line, tries, blur = descent.line, descent.count + 1, descent.blur
+def merit(descent: Descent, terms: Array, context: Context) -> tuple[Array, Array]:
+    """How the merit changes at the try, and whether that is enough."""
     before, after = (descent.breaches(t[1:], context.constraints) for t in (descent.terms, terms))
     change = terms[0] - descent.terms[0] + jnp.sum(descent.prices * (after - before))
-    promised = line.promise * line.length
-    mends = (after.sum() < before.sum() / 2) & (change < blur)
-    accepted = (change < _SUFFICIENT * promised) | mends
+    mends = (after.sum() < before.sum() / 2) & (change < descent.blur)
+    return change, (change < _SUFFICIENT * (descent.line.promise * descent.line.length)) | mends
+
+
+def judge(
+    descent: Descent, x: Array, terms: Array, context: Context, *, refining: bool = True
+) -> Verdict:
+    """Move to the try if it is lower, and choose the next one from a parabola through it."""
+    line, tries, blur = descent.line, descent.count + 1, descent.blur
+    (change, accepted), promised = merit(descent, terms, context), line.promise * line.length
     travelled = line.travelled + jnp.where(accepted, line.length, 0)
     bottom = promised / (2 * (promised - change))
     step, spacing = descent.step(line.y), descent.spacing(context)
@@ -42,13 +48,13 @@ def judge(descent: Descent, x: Array, terms: Array, context: Context) -> Verdict
     walls = (jnp.where(step * further > 0, context.upper, context.lower) - x) / (step * further)
     further *= jnp.clip(jnp.where(jnp.abs(step) > 1e-4 * spacing, walls, 1).min(), 0, 1)
     refines = (jnp.abs(further) > _WORTH_A_TRY * travelled) & (-promised > 10 * blur)
-    refines &= ~descent.is_pressed
+    refines &= ~descent.is_pressed & refining
 
     shorter = line.length * jnp.where(bottom > 0, jnp.clip(bottom, _SHORTEST, 0.5), 0.25)
     resolved = descent.stencil.second_order | (jnp.abs(shorter * step) > spacing / 100).any()
     retries = (travelled == 0) & resolved & (-line.promise * shorter > blur)
 
-    curved = (tries == 1) & ~accepted & (jnp.sum(descent.prices * after) > 0)
+    curved = (tries == 1) & ~accepted & (descent.fine(terms[1:], context.constraints) > 0)
     goes_on = curved | (jnp.where(accepted, refines, retries) & (tries < _MOST_TRIES))
     searched = descent.replace(
         stencil=descent.stencil.replace(x=jnp.where(accepted, x, descent.x)),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfly._core.tree import dot
+from jaxfly._core.tree import dot, select
 
 
 class _Pivoting(NamedTuple):
@@ -22,11 +22,21 @@ class _Pivoting(NamedTuple):
     pivots: Array
 
 
-def nearest(aim: Array, normals: Array, limits: Array, caps: Array) -> tuple[Array, Array]:
+def nearest(
+    aim: Array,
+    normals: Array,
+    limits: Array,
+    caps: Array,
+    wanted: Array | bool = True,
+    steady: bool = False,
+) -> tuple[Array, Array]:
     """The `y` nearest to `aim` with `normals @ y <= limits`, and the rows' multipliers.
 
     Normals have length 1 or 0. A row whose multiplier would pass its cap stays broken, at that
     price per unit, so constraints that contradict each other still give a step.
+
+    Under `vmap` the loop lasts as long as its slowest lane, so those not `wanted` make no pivot.
+    If `steady`, an accelerator makes a fixed number, and so need not report to the host.
     """
     (k, d), eps = normals.shape, jnp.finfo(aim.dtype).eps
     rows = jnp.arange(k, dtype=jnp.int32)
@@ -70,12 +80,22 @@ def nearest(aim: Array, normals: Array, limits: Array, caps: Array) -> tuple[Arr
         return _Pivoting(y, multipliers, active, inverse, entering, pivots + 1)
 
     none, idle = jnp.zeros_like(limits), jnp.zeros(k, bool)
-    end = lax.while_loop(
-        lambda now: (now.entering >= 0) & (now.pivots < 6 * d + 20),
-        pivot,
-        _Pivoting(
-            aim, none, idle, jnp.zeros_like(normals), most_wrong(aim, none, idle), jnp.int32(0)
-        ),
+    first = jnp.where(wanted, most_wrong(aim, none, idle), -1)
+    start = _Pivoting(aim, none, idle, jnp.zeros_like(normals), first, jnp.int32(0))
+    most = 3 * d + 10 if steady else 6 * d + 20
+
+    def until_done(start: _Pivoting) -> _Pivoting:
+        return lax.while_loop(lambda now: (now.entering >= 0) & (now.pivots < most), pivot, start)
+
+    def all_the_way(start: _Pivoting) -> _Pivoting:
+        return lax.fori_loop(
+            0, most, lambda _, now: select(now.entering >= 0, pivot(now), now), start
+        )
+
+    end = (
+        lax.platform_dependent(start, cpu=until_done, default=all_the_way)
+        if steady
+        else until_done(start)
     )
     # A distant aim leaves its rounding in `y`; one more projection removes it.
     missed = jnp.where(end.active, dot(normals, end.y) - limits, 0)

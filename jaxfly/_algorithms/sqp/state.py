@@ -54,10 +54,7 @@ class Descent(Node):
 
     @property
     def eps(self) -> Array:
-        """The relative rounding of the terms. A function may work in float32 on float64 points."""
-        value = self.terms[0]
-        is_narrow = lax.reduce_precision(value, exponent_bits=11, mantissa_bits=23) == value
-        return jnp.where(is_narrow, 2.0**-23, jnp.finfo(value.dtype).eps).astype(value.dtype)
+        return rounding_of(self.terms[0])
 
     def spacing(self, context: Context) -> Array:
         return self.stencil.spacing(self.eps, context)
@@ -81,3 +78,9 @@ class Descent(Node):
     def fine(self, values: Array, constraints: Constraints) -> Array:
         """What the merit adds to the objective where the constraints have these values."""
         return jnp.sum(self.prices * self.breaches(values, constraints))
+
+
+def rounding_of(value: Array) -> Array:
+    """The relative rounding of a function's value. It may work in float32 on float64 points."""
+    is_narrow = lax.reduce_precision(value, exponent_bits=11, mantissa_bits=23) == value
+    return jnp.where(is_narrow, 2.0**-23, jnp.finfo(value.dtype).eps).astype(value.dtype)

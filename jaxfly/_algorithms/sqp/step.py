@@ -16,8 +16,18 @@ _FLATTER = 1e5
 _ROUNDINGS = 4  # in a margin
 
 
-def plan(descent: Descent, bends: Array, tried: Array, context: Context) -> Descent:
-    """A new line. If `bends`, the old one, bent to meet the constraints seen where it was tried."""
+def plan(
+    descent: Descent,
+    bends: Array,
+    tried: Array,
+    context: Context,
+    wanted: Array,
+    steady: bool = False,
+) -> Descent:
+    """A new line. If `bends`, the old one, bent to meet the constraints seen where it was tried.
+
+    The last two are as for `qp.nearest`.
+    """
     slopes, line, constraints = descent.slopes, descent.line, context.constraints
     steepness = _length(slopes[0])
     first = jnp.diag(descent.stencil.unit > 0) / jnp.sqrt(jnp.where(steepness > 0, steepness, 1))
@@ -31,7 +41,7 @@ def plan(descent: Descent, bends: Array, tried: Array, context: Context) -> Desc
     )
     whitened = dot(slopes, planned.root)
     values = jnp.where(bends, tried[1:] - dot(whitened[1:], line.y), descent.terms[1:])
-    y, multipliers, contradictory = _solve(planned, whitened, values, context)
+    y, multipliers, contradictory = _solve(planned, whitened, values, context, wanted, steady)
 
     # Powell's rule. Where constraints stay broken, only the multipliers promise a descent.
     prices = 1.5 * jnp.abs(multipliers)
@@ -42,10 +52,12 @@ def plan(descent: Descent, bends: Array, tried: Array, context: Context) -> Desc
     changes = dot(whitened, y)
     before, after = (planned.fine(v, constraints) for v in (values, values + changes[1:]))
     promise, one = changes[0] + (after - before), jnp.ones_like(steepness)
+    is_sound = jnp.isfinite(promise)
+    line_ahead = Line(y, jnp.zeros_like(y), promise, one, jnp.zeros_like(one))
     planned = planned.replace(
-        phase=jnp.where(jnp.isfinite(promise), planned.phase, STUCK),
+        phase=jnp.where(is_sound, planned.phase, STUCK),
         gradient=_lagrangian_gradient(planned),
-        line=Line(y, jnp.zeros_like(y), promise, one, jnp.zeros_like(one)),
+        line=select(is_sound, line_ahead, line),
     )
     if not constraints.count:
         return planned
@@ -92,7 +104,7 @@ def _margins(descent: Descent, context: Context) -> Array:
 
 
 def _solve(
-    descent: Descent, whitened: Array, values: Array, context: Context
+    descent: Descent, whitened: Array, values: Array, context: Context, wanted: Array, steady: bool
 ) -> tuple[Array, Array, Array]:
     """The step in `y`, the constraints' multipliers, and whether some could not be met."""
     x, margins, constraints = descent.x, descent.margins, context.constraints
@@ -109,7 +121,9 @@ def _solve(
     highest = float(jnp.finfo(x.dtype).eps) ** -0.4
     cap = highest * (_length(whitened[0]) - jnp.minimum(limits.min(), 0))
     caps = jnp.tile(jnp.where(jnp.arange(len(normals)) < d, jnp.inf, cap), 2)
-    y, both = qp.nearest(-whitened[0], jnp.concatenate([normals, -normals]), limits, caps)
+    y, both = qp.nearest(
+        -whitened[0], jnp.concatenate([normals, -normals]), limits, caps, wanted, steady
+    )
     up, down = both.reshape(2, -1)[:, d:]
     return y, (up - down) * shrink[d:], (both >= caps).any()
 
