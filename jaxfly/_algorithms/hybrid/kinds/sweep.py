@@ -64,7 +64,8 @@ class Sweep(Kind):
         (x, is_bold), (rows, d), best = proposal.note, proposal.x.shape, scene.best.score
         base = select(self.is_joined, take(score, 0), best)
         wins = proposal.live & rank.brighter(score, base) & (jnp.arange(rows) > 1)
-        own = wins[None] & (_columns(rows, context)[None] == jnp.arange(d)[:, None])
+        moves = _columns(rows, context)[None] == jnp.arange(d)[:, None]
+        own, tried = wins[None] & moves, moves.any(axis=1)
         winner, won = rank.brightest(take(score, None), own), own.any(axis=1)
         joined = jnp.where(won, proposal.x[winner, jnp.arange(d)], x)
         has_held = ~rank.brighter(best, base) & (proposal.live[0] | ~self.is_joined)
@@ -76,7 +77,7 @@ class Sweep(Kind):
         return self.replace(
             joined=joined,
             is_joined=has_held & (won.sum() > 1),
-            strides=jnp.where(won, jnp.abs(joined - x), 0.8 * self.strides),
+            strides=jnp.where(won, jnp.abs(joined - x), jnp.where(tried, 0.8, 1) * self.strides),
             effort=jnp.clip(effort, _LEAST_EFFORT, _MOST_EFFORT),
             coupling=self.coupling
             + jnp.where(is_seen, 0.3 * (jnp.minimum(seen, 1) - self.coupling), 0),
