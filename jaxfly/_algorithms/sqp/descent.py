@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfly._algorithms.sqp import line, step
+from jaxfly._algorithms.sqp import limited, line, step
 from jaxfly._algorithms.sqp.differences import Stencil
 from jaxfly._algorithms.sqp.state import CONVERGED, LINE, SLOPES, START, STUCK, Descent, Line
 from jaxfly._core import rank
@@ -15,7 +15,7 @@ FIRST_STEP = 0.1  # in widths
 _CURL = 10  # what a second difference should measure, in roundings
 
 
-def start(x: Array, unit: Array, context: Context) -> Descent:
+def start(x: Array, unit: Array, context: Context, dense: bool = True) -> Descent:
     """A descent from `x`, not yet evaluated, whose first step is about `unit` long."""
     unit, m = jnp.where(context.continuous, unit, 0), context.constraints.count
     still, unpriced = jnp.zeros_like(x), jnp.zeros(m, x.dtype)
@@ -25,7 +25,7 @@ def start(x: Array, unit: Array, context: Context) -> Descent:
         terms=jnp.zeros(1 + m, x.dtype),
         slopes=jnp.zeros((1 + m, len(x)), x.dtype),
         curl=nothing,
-        root=jnp.zeros((len(x), len(x)), x.dtype),
+        root=jnp.zeros((len(x), len(x)), x.dtype) if dense else limited.no_pairs(x),
         phase=jnp.int32(START),
         count=zero,
         steps=zero,

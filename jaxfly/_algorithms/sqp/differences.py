@@ -18,6 +18,7 @@ class Stencil(Node):
     unit: Array
     second_order: Array
     fineness: Array  # the share of the usual spacing that second-order differences use
+    measured: Array | None = None  # the best spacing in units, if noise and curvature were sounded
 
     @property
     def count(self) -> Array:
@@ -36,6 +37,9 @@ class Stencil(Node):
         scale = self.scale(context)
         rounding = eps * jnp.maximum(jnp.abs(self.x) / scale, 1)
         share = jnp.where(self.second_order, self.fineness * jnp.cbrt(rounding), jnp.sqrt(rounding))
+        if self.measured is not None:
+            least = jnp.where(self.second_order, share, 100 * rounding)
+            share = jnp.maximum(self.measured * self.unit / scale, least)
         return jnp.where(self.unit > 0, scale * jnp.minimum(share, 0.25), 0)
 
     def points(self, first: Array, n: int, spacing: Array, context: Context) -> tuple[Array, Array]:

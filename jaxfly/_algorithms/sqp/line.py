@@ -11,7 +11,8 @@ from jaxfly.parts import Context
 _MOST_TRIES = 12
 _SUFFICIENT = 1e-4  # share of the promised gain
 _SHORTEST, _LONGEST = 0.02, 10  # the next try, as a multiple of this one
-_WORTH_A_TRY = 0.25  # distance to the line's lowest point, as a share of the way so far
+# The way to the line's lowest point, as a share of that so far: with many variables, and with few.
+_WORTH_A_TRY = 0.02, 0.25
 
 
 class Verdict(NamedTuple):
@@ -45,9 +46,11 @@ def judge(
 
     # A try costs one evaluation and slopes cost d, so it pays to find the line's lowest point.
     further = line.length * (jnp.where(bottom > 0, jnp.minimum(bottom, _LONGEST), _LONGEST) - 1)
-    walls = (jnp.where(step * further > 0, context.upper, context.lower) - x) / (step * further)
-    further *= jnp.clip(jnp.where(jnp.abs(step) > 1e-4 * spacing, walls, 1).min(), 0, 1)
-    refines = (jnp.abs(further) > _WORTH_A_TRY * travelled) & (-promised > 10 * blur)
+    if descent.is_dense:  # among many variables some wall is always near, so the line slides on
+        walls = (jnp.where(step * further > 0, context.upper, context.lower) - x) / (step * further)
+        further *= jnp.clip(jnp.where(jnp.abs(step) > 1e-4 * spacing, walls, 1).min(), 0, 1)
+    refines = jnp.abs(further) > _WORTH_A_TRY[descent.is_dense] * travelled
+    refines &= -promised > 10 * blur
     refines &= ~descent.is_pressed & refining
 
     shorter = line.length * jnp.where(bottom > 0, jnp.clip(bottom, _SHORTEST, 0.5), 0.25)

@@ -5,7 +5,7 @@ so a step that meets no constraint costs one product. Each pivot is a rank-one u
 factorisation, and an active constraint is met to rounding, in float32 too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -100,3 +100,8 @@ def nearest(
     # A distant aim leaves its rounding in `y`; one more projection removes it.
     missed = jnp.where(end.active, dot(normals, end.y) - limits, 0)
     return end.y - dot(missed, end.inverse), end.multipliers
+
+
+def highest_price(dtype: Any) -> float:
+    """The most that the precision can bear, as a multiple of the problem's own scale."""
+    return float(jnp.finfo(dtype).eps) ** -0.4
