@@ -5,6 +5,7 @@ from jaxfly._algorithms import ALGORITHMS
 from jaxfly._algorithms.baselines import bbo, de, pso
 from jaxfly._algorithms.brajevic2015 import e_fa
 from jaxfly._algorithms.cma_es import cma_es
+from jaxfly._algorithms.cr_fm_nes import cr_fm_nes
 from jaxfly._algorithms.huang2018 import cfa, nafa, safa, sfa, smfa, vssfa, wssfa
 from jaxfly._algorithms.hybrid import hybrid
 from jaxfly._algorithms.l_shade import l_shade
@@ -41,6 +42,7 @@ __all__ = [
     "bbo",
     "cfa",
     "cma_es",
+    "cr_fm_nes",
     "de",
     "e_fa",
     "fa",

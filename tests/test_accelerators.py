@@ -130,8 +130,9 @@ def waits_in_a_round(algorithm, bounds=BOX, **options):
         {"n_constraints": 2},
         {"noisy": True},
         {"bounds": [jaxfly.Integer(0, 9), jaxfly.Real(0, 1)]},
+        {"bounds": [(0, 1)] * 120, "n_constraints": 2},
     ],
-    ids=["plain", "constrained", "noisy", "mixed"],
+    ids=["plain", "constrained", "noisy", "mixed", "many variables"],
 )
 def test_a_wide_round_never_makes_a_gpu_wait(options):
     assert waits_in_a_round(jaxfly.hybrid(256), **options) == (0, 0)

@@ -53,6 +53,26 @@ def test_each_schedule_of_hybrid_still_fits(name, width):
     assert resumed.pop_size == width
 
 
+@pytest.mark.parametrize(("name", "width"), [("large", 17), ("large-filled", 32)])
+def test_the_schedule_for_many_variables_still_fits(name, width):
+    saved = jaxfly.load_state(DATA / f"format3/schedules/{name}.npz")
+    resumed = jax.eval_shape(lambda: jaxfly.minimize(sphere, [(-5, 5)] * 101, state=saved))
+    assert resumed.pop_size == width
+
+
+@pytest.mark.slow
+def test_a_state_of_format_2_keeps_its_fixed_variables_its_units_and_its_schedule():
+    saved = jaxfly.load_state(DATA / "sizes/hybrid-format2.npz")
+    problem = {"bounds": [(None, None)] * 110 + [(1, 1)], "x0": np.linspace(-1, 1, 111)}
+    result = jaxfly.minimize(sphere, **problem, state=saved, max_iter=600)
+    assert (result.nit, result.state.best.x.shape) == (600, (111,))
+    assert result.fun < saved["best.fun"] / 2
+    optimizer = jaxfly.Optimizer("hybrid", **problem)
+    assert optimizer.result(optimizer.resume(saved)).x @ np.eye(111)[0] == pytest.approx(
+        jaxfly.minimize(sphere, **problem, state=saved, max_iter=600, pause_at=5).x[0]
+    )
+
+
 def test_an_optax_checkpoint_of_format_2_goes_on():
     def loss(params):
         return sphere(params - 1)

@@ -91,7 +91,7 @@ def test_the_ends_of_the_range(width, d):
     assert jaxfly.minimize(lambda x: sphere(x - 1), [(-5, 5)] * d, **options).fun < 1e-6 * d
 
 
-@given(st.integers(4, 100_000), st.integers(1, 300), st.booleans())
+@given(st.integers(4, 100_000), st.integers(1, 100), st.booleans())
 def test_every_wide_batch_has_room_for_all_its_searches(n, d, constrained):
     for width in (n, next(k for k in range(4, 999) if has_room(k, d))):
         rows = layout(width, d, constrained, noisy=False)

@@ -6,6 +6,7 @@ from typing import Any
 from jaxfly._algorithms.baselines import bbo, de, pso
 from jaxfly._algorithms.brajevic2015 import e_fa
 from jaxfly._algorithms.cma_es import cma_es
+from jaxfly._algorithms.cr_fm_nes import cr_fm_nes
 from jaxfly._algorithms.huang2018 import cfa, nafa, safa, sfa, smfa, vssfa, wssfa
 from jaxfly._algorithms.hybrid import hybrid
 from jaxfly._algorithms.l_shade import l_shade
@@ -20,7 +21,7 @@ RECIPES: dict[str, Callable[..., Algorithm]] = {
     for recipe in (
         *(hybrid, fa, lf_fa, ls_lf_fa, ad_ifa, e_fa),
         *(smfa, sfa, safa, cfa, wssfa, vssfa, nafa),
-        *(ifa, de, pso, bbo, sqp, cma_es, l_shade),
+        *(ifa, de, pso, bbo, sqp, cma_es, l_shade, cr_fm_nes),
     )
 }
 

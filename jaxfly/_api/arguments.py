@@ -63,13 +63,13 @@ def at_its_width(
     if saved is not None:
         return width.of_state(chosen, saved)
     if not jit:
-        return width.for_workers(chosen, space.dim, worker_count(workers))
+        return width.for_workers(chosen, space.free_dim, worker_count(workers))
     if not devices.is_accelerator():
         return chosen
     if is_traced(max_evals) or (max_evals is None and max_iter is None):
-        max_evals = default_budget(space.unscaled.dim, 0)
+        max_evals = default_budget(space.unscaled.free_dim, 0)
     evaluations = math.inf if max_evals is None else checks.count("max_evals", max_evals, 0)
-    return width.for_accelerator(chosen, space.dim, evaluations)
+    return width.for_accelerator(chosen, space.free_dim, evaluations)
 
 
 def timeout_for(jit: bool, skip_errors: Any, eval_timeout: Any, workers: Any) -> float | None:

@@ -101,8 +101,8 @@ def _optimize(
             the first swarm. `hybrid` and `sqp` set out from the very best, with steps at its scale.
         scale: A typical step from `x0`: a number, or one for each variable in `x0`'s structure.
             The search then starts near `x0`. For open variables it is by default `|x0|`, or 1 at 0.
-        max_evals: The most evaluations per run. With no budget given it is 2,000 per variable,
-            but at least 10,000 and ten swarms, and otherwise at most 200,000.
+        max_evals: The most evaluations per run. With no budget given it is 2,000 per free
+            variable, but at least 10,000 and ten swarms, and otherwise at most 200,000.
         max_iter: The most generations. Schedules are spread over the budget.
         max_time: Stop after the generation in which this many seconds have passed, compiling
             aside, if the budget lasts that long. Not inside `jit`.
@@ -166,7 +166,7 @@ def _optimize(
         space, labels = labelled_space(bounds, x0, scale)
         arguments.check_fit_for(jit, objective, labels, feasible_only, workers)
         objective = objective.replace(order=labels.order)
-        x0 = None if x0 is None else space.encode(labels.take_off(x0))
+        x0 = None if x0 is None else labels.take_off(x0)
         search = make_search(
             arguments.at_its_width(algorithm, space, jit, workers, saved, max_evals, max_iter),
             space,
@@ -176,13 +176,15 @@ def _optimize(
             penalty=penalty,
             equality_tol=equality_tol,
             signature=labels.signature,
-            starts=0 if x0 is None else len(x0),
+            starts=0 if x0 is None else len(space.unscaled.rows(x0)),
             max_evals=max_evals,
             max_iter=max_iter,
             target=target,
             patience=patience,
             ftol=ftol,
         )
+        search = search if saved is None else search.going_on_with(saved)
+        x0 = None if x0 is None else search.space.encode(x0)
         check_size(search, len(numbers), record)
         search, start, saved = constant((search, Start(key_words(key), x0), saved))
 

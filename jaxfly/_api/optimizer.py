@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfly._algorithms.hybrid import width
 from jaxfly._api.result import Result, result_of
 from jaxfly._core import checks
 from jaxfly._core.flatten import labelled_space
@@ -115,7 +114,7 @@ class Optimizer:
         Other variables or another sense are refused. That the values mean the same is up to you.
         """
         saved = as_saved(state)
-        search = _going_on_with(self._search, saved)
+        search = self._search.going_on_with(saved)
         resumed, has_moved = _resume(search, restore(search, saved))
         if not is_traced(has_moved) and has_moved:
             raise ValueError(
@@ -126,7 +125,7 @@ class Optimizer:
 
     def ask(self, state: OptimizerState) -> tuple[PyTree, OptimizerState]:
         """The points to evaluate, along a leading axis. Asking again gives the same points."""
-        return self._labels.put_on(_points(self._search, state.batch)), state
+        return self._labels.put_on(_points(self._search, state)), state
 
     def tell(
         self, state: OptimizerState, values: Any, constraints: Any = None, equalities: Any = None
@@ -161,7 +160,7 @@ class Optimizer:
 
     def result(self, state: OptimizerState) -> Result:
         """The best point so far."""
-        result = _result(self._search, state.run)
+        result = _result(self._search, state)
         return result.replace(
             x=self._labels.put_on(result.x), swarm=self._labels.put_on(result.swarm)
         )
@@ -186,10 +185,6 @@ class Optimizer:
         return optimizer
 
 
-def _going_on_with(search: Search, saved: SavedState) -> Search:
-    return search.replace(algorithm=width.of_state(search.algorithm, saved))
-
-
 @functools.cache
 def _without_tables(structure: Any, order: Any) -> Labels:
     """One object, since labels are compared by identity."""
@@ -206,7 +201,8 @@ def _warn_if_rounding_hides(values: np.ndarray, state: OptimizerState, search: S
     if 2 * kept > given or not given:
         return
     spread = np.ptp(np.asarray(state.batch.x)[counts], axis=0)
-    if np.any(spread > _APART * np.subtract(search.space.upper, search.space.lower)):
+    space = search.going_on_with(as_saved(state)).space
+    if np.any(spread > _APART * np.subtract(space.upper, space.lower)):
         checks.warn(
             "values differ by less than float32 can hold, so the search sees them as equal. "
             f"Subtract their common part, or {checks.USE_X64}."
@@ -226,7 +222,7 @@ def init(search: Search, key: Array, x0: Array | None, shown: int = 0) -> Optimi
 
 @jax.jit
 def tell(search: Search, state: OptimizerState, outputs: Outputs) -> OptimizerState:
-    search = _going_on_with(search, as_saved(state))
+    search = search.going_on_with(as_saved(state))
     readings = search.read(outputs, state.run.form)
     run = lax.cond(
         state.run.nfev == 0,
@@ -248,5 +244,11 @@ def _resume(search: Search, run: State) -> tuple[OptimizerState, Array]:
     return resumed, has_moved
 
 
-_points = jax.jit(Search.points)
-_result = jax.jit(result_of)
+@jax.jit
+def _points(search: Search, state: OptimizerState) -> PyTree:
+    return search.going_on_with(as_saved(state)).points(state.batch)
+
+
+@jax.jit
+def _result(search: Search, state: OptimizerState) -> Result:
+    return result_of(search.going_on_with(as_saved(state)), state.run)

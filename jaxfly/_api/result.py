@@ -25,6 +25,7 @@ _MESSAGES = {
     Status.FINISHED: "The algorithm has nothing more to try.",
     Status.MAX_TIME: "The time was up.",
 }
+_SPENT = (Status.MAX_EVALS, Status.MAX_ITER, Status.MAX_TIME, Status.STALLED, Status.FINISHED)
 
 
 class Result(Node):
@@ -95,8 +96,10 @@ class Result(Node):
 
     @property
     def message(self) -> Any:
-        """The status in words: a string, or an array of them for many runs."""
+        """The status in words, and whether `x0` is unbeaten: a string, or an array of them."""
         words = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)]
+        is_idle = np.asarray(getattr(self.state, "unbeaten", False)) & np.isin(self.status, _SPENT)
+        words = np.where(is_idle, np.char.add(words, " No point improved on x0."), words)
         return words if words.ndim else str(words)
 
     def __repr__(self) -> str:

@@ -15,7 +15,7 @@ from jaxfly._api.result import Result
 from jaxfly._api.resume import GENERATIONS_OF_GRACE, Resumption
 from jaxfly._core import checks
 from jaxfly._core.checks import LARGEST_COUNT
-from jaxfly._core.scaled import FARTHEST, Scaled
+from jaxfly._core.scaled import FARTHEST
 from jaxfly._core.tree import is_traced
 from jaxfly._execution.chunks import Chunks, Loop
 from jaxfly._execution.fused import FusedLoop
@@ -151,7 +151,7 @@ def _asks_to_pause(callback: Callback, so_far: Result, users_x64: bool) -> bool:
 
 def _warn_at_open_ends(loop: Loop) -> None:
     space = loop.search.space
-    if isinstance(space, Scaled) and space.is_at_open_end(loop.states().best.x):
+    if space.anchors is not None and space.is_at_open_end(loop.states().best.x):
         checks.warn(
             f"The best point lies as far from x0 as an open side reaches, {FARTHEST:g} times "
             "scale. The objective may be unbounded; if not, move x0 or raise scale."

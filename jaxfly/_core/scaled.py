@@ -19,7 +19,9 @@ from jaxfly._core.tree import PyTree, array_module, is_traced, static
 
 FARTHEST = 1e9  # where an open side ends, in units from x0
 _EDGE = math.asinh(FARTHEST)
+_FEWEST_DRAWS = 8
 _GATHERING = 4  # the power that draws the first swarm towards x0: half lies within two units
+GIVEN, OWN, EVEN = "given", "own", "even"  # units: as they stand, or the sizes in x0, or evened
 
 
 class Scaled(Space):
@@ -33,6 +35,11 @@ class Scaled(Space):
     centre: Array
     unit: Array
     categories: tuple[tuple[int, int], ...] = static()  # each one's column in `plain`, and options
+    units: str = static(default=GIVEN)
+
+    @property
+    def is_fixed(self) -> np.ndarray:
+        return self._in_box(self.plain.is_fixed, False)
 
     @property
     def unscaled(self) -> Space:
@@ -55,6 +62,15 @@ class Scaled(Space):
             for side, edge in ((plain.lower, -_EDGE), (plain.upper, _EDGE))
         )
         return moved.replace(lower=self._in_box(lower, 0), upper=self._in_box(upper, 1))
+
+    def with_even_units(self, even: bool) -> "Scaled":
+        if self.units != (OWN if even else EVEN):
+            return self
+        xp, ends = array_module(self), np.cumsum([math.prod(leaf.shape) for leaf in self.leaves])
+        leaves = xp.split(xp.where(self.about_x0, self.centre, 0), ends[:-1])
+        sizes = xp.concatenate([evened(x) if even and x.size else abs(x) for x in leaves])
+        anchors = xp.stack([self.centre, xp.where(sizes == 0, 1, sizes).astype(self.dtype)])
+        return self.replace(units=EVEN if even else OWN).at(anchors)
 
     def outward(self, u: Array) -> Array:
         plain, (x, lower, upper) = self.plain, map(self._of_numbers, (u, self.lower, self.upper))
@@ -152,7 +168,9 @@ def scaled(
         raise ValueError(f"x0 must be finite and scale above 0, got {x0!r} and {scale!r}.")
 
     fields = (plain.lower, plain.upper, None, None, plain.structure, plain.leaves)
-    space = Scaled(*fields, plain, log, about_x0, centre, unit, categories)
+    space = Scaled(
+        *fields, plain, log, about_x0, centre, unit, categories, OWN if scale is None else GIVEN
+    )
     discrete = None if plain.discrete is None else space._in_box(plain.discrete, True)
     return space.replace(discrete=discrete).at(anchors.astype(plain.dtype))
 
@@ -172,3 +190,14 @@ def _steps(plain: Space, scale: Any) -> Any:
         raise ValueError(
             f"scale must be a number, or numbers in the structure of x0; got {scale!r}."
         ) from error
+
+
+def evened(x: Any) -> Any:
+    """The size of each number. Those that look like draws about 0, as a network's do, share one."""
+    xp, size = array_module(x), abs(x)
+    shares = size / xp.where(size.any(), size.max(), 1)
+    count = xp.maximum(xp.count_nonzero(x), 1).astype(x.dtype)
+    mean, typical = shares.sum() / count, xp.sqrt((shares**2).sum() / count)
+    rarer_sign = xp.minimum((x < 0).sum(), (x > 0).sum()).astype(x.dtype)
+    are_draws = (typical < 2 * mean) & (4 * rarer_sign > count) & (count >= _FEWEST_DRAWS)
+    return xp.where(are_draws & (shares > 1e-4 * typical), typical * size.max(), size)

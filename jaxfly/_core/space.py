@@ -46,8 +46,30 @@ class Space(Node):
         return self.lower.dtype
 
     @property
+    def is_fixed(self) -> np.ndarray:
+        """The coordinates that are known to have one value. Traced bounds have none."""
+        if is_traced((self.lower, self.upper, self.discrete)):
+            return np.zeros(self.dim, bool)
+        return np.subtract(self.upper, self.lower) <= (
+            0 if self.discrete is None else self.discrete
+        )
+
+    @property
+    def free_dim(self) -> int:
+        return max(self.dim - int(self.is_fixed.sum()), 1)
+
+    @property
+    def entire(self) -> "Space":
+        """With the coordinates of fixed variables, which `Pinned` leaves out."""
+        return self
+
+    def searched(self, u: Array) -> Array:
+        """Points of `entire` as points of this box."""
+        return u
+
+    @property
     def unscaled(self) -> "Space":
-        """The variables in their own units. This and the next five matter only to `Scaled`."""
+        """The variables in their own units. From here to `clip`, only `Scaled` needs them."""
         return self
 
     @property
@@ -70,6 +92,13 @@ class Space(Node):
     def scatter(self, u: Array) -> Array:
         """A uniform point of the box as one of the first swarm."""
         return u
+
+    def with_even_units(self, even: bool) -> "Space":
+        """Whether like variables, if no `scale` was given, share one unit or each has its own."""
+        return self
+
+    def is_at_open_end(self, u: Any) -> bool:
+        return False
 
     def clip(self, x: Array) -> Array:
         """The nearest point of the box. Written with comparisons so that NaN lands inside too."""

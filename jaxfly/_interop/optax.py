@@ -19,13 +19,13 @@ from jaxfly._api.optimizer import OptimizerState
 from jaxfly._core import files
 from jaxfly._core.flatten import make_space
 from jaxfly._core.order import order_of
-from jaxfly._core.scaled import Scaled
+from jaxfly._core.scaled import GIVEN, Scaled
 from jaxfly._core.tree import PyTree
 from jaxfly._core.variables import Box
 from jaxfly._objective.objective import Objective
 from jaxfly._search.keys import key_words
 from jaxfly._search.migration import migrated
-from jaxfly._search.saving import named_arrays
+from jaxfly._search.saving import as_saved, named_arrays
 from jaxfly._search.search import Search, make_search, starting_points
 from jaxfly.parts import Algorithm
 
@@ -87,7 +87,7 @@ def as_optax(
     def search_for(params: PyTree, anchors: jax.Array | None = None) -> Search:
         space = make_space(bounds, params, like=params)
         if isinstance(space, Scaled) and anchors is not None:
-            space = space.at(anchors)  # the initial params', not the present ones
+            space = space.replace(units=GIVEN).at(anchors)  # the initial params', not these
         return make_search(chosen, space, max_evals=max_evals, max_iter=max_iter)
 
     def init(params: PyTree) -> OptimizerState:
@@ -106,7 +106,7 @@ def as_optax(
             raise TypeError(
                 "update needs params and the loss: tx.update(None, state, params, value_fn=loss)."
             )
-        search = search_for(params, state.run.anchors)
+        search = search_for(params, state.run.anchors).going_on_with(as_saved(state))
         loss = functools.partial(value_fn, **_accepted(value_fn, extra_args))
         objective = Objective.of(loss).replace(order=order_of(params))
         state = optimizer.tell(search, state, objective.in_jax(search.points(state.batch), None))
@@ -165,7 +165,7 @@ def _with_schedule_of(run: dict[str, Any], target: OptimizerState) -> OptimizerS
         or not isinstance(target.run.memory, Memory)
     ):
         return target
-    box = Box(0, np.ones(target.run.best.x.shape[-1], target.run.best.x.dtype))
+    box = Box(0, np.ones(np.shape(run["best.x"])[-1], target.run.best.x.dtype))
     search = make_search(width.of_state(hybrid(), run), make_space(box), max_evals=None, max_iter=1)
     frugal = optimizer.init.eval_shape(search, key_words(0), None)
     return frugal.replace(run=frugal.run.replace(anchors=target.run.anchors))

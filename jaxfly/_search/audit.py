@@ -82,7 +82,7 @@ def renewed(
     counted = take(first.live, slice(1, None)).sum(dtype=jnp.int32)
     failed = jnp.minimum(fresh.nfail, counted)
     spent = {"nit": state.nit, "nfev": state.nfev + counted, "nfail": state.nfail + failed}
-    return search.check(fresh.replace(gained_at=state.nit, **spent))
+    return search.check(fresh.replace(gained_at=state.nit, unbeaten=jnp.bool_(False), **spent))
 
 
 def _left(search: Search, state: State) -> Array:

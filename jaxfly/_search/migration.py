@@ -4,8 +4,9 @@ Format 2 added three fields to every state, and to `hybrid`'s memory its descent
 its allowances. A migrated run finishes the stage that it was in. It has never seen its constraints
 one by one, so it goes on with their total violation.
 
-Format 3 added the count of failed points, which starts from 0, and the variables' signature. It
-gave each of `hybrid`'s searches its own part of the memory. Such a run keeps the frugal schedule.
+Format 3 added the count of failed points, which starts from 0, the variables' signature, and
+whether `x0` is unbeaten. It gave each of `hybrid`'s searches its own part of the memory. An older
+run keeps the frugal, narrow schedule, at any width and size.
 """
 
 from typing import Any
@@ -37,7 +38,7 @@ def migrated(found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
     if "memory.searches.grid.age" in wanted and "memory.next_global" in found:
         found = _with_searches_apart(found)
     found = found if "shown" in found else _from_format_1(found, wanted)
-    return _zeros(wanted, ("nfail", "signature")) | found
+    return _zeros(wanted, ("nfail", "signature", "unbeaten")) | found
 
 
 def moved(name: str) -> str:

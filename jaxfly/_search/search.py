@@ -1,7 +1,7 @@
 """One run, as pure steps. `minimize`, `Optimizer` and the adapters are all loops over these."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfly._algorithms import as_algorithm
+from jaxfly._algorithms.hybrid import box, width
 from jaxfly._core import checks, rank
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.space import Space
@@ -54,11 +55,11 @@ class Search(Node):
 
         It has more rows if `x0` has, and `begin` then keeps the best.
         """
-        space, n = self.space, self.algorithm.pop_size
+        space, n = self.space.entire, self.algorithm.pop_size
         x = random.in_box(
             self._key(key, 0, 0, _PROPOSE), space.lower, space.upper, n, space.discrete
         )
-        x = jax.vmap(space.scatter)(x)
+        x = self.space.searched(jax.vmap(space.scatter)(x))
         x = x if x0 is None else jnp.concatenate([x0.astype(x.dtype), x[len(x0) :]])
         return Proposal.whole(self._place(x))
 
@@ -90,9 +91,10 @@ class Search(Node):
             first = jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, first)
             readings = self.read(known.outputs, readings.form).followed_by(readings)
         points, brightness = self._judge(first, readings)
-        best = take(points, rank.brightest(points.score))
+        leader, before = rank.brightest(points.score), 0 if known is None else len(known.x)
+        best, is_x0 = take(points, leader), (leader >= before) & (leader < before + starts)
         if len(first.x) > n:
-            rows, starts = members(brightness, n, 0 if known is None else len(known.x), starts)
+            rows, starts = members(brightness, n, before, starts)
             first, brightness, readings = *take((first, brightness), rows), readings.at(rows)
         starts = jnp.asarray(starts, jnp.int32)
         context = self._context(zero, 0, zero)
@@ -111,6 +113,7 @@ class Search(Node):
             gained_to=best.score,
             gained_at=zero,
             starts=starts,
+            unbeaten=is_x0,
             averaged=zero,
             shown=jnp.zeros((0, readings.form.shown), bool),
             signature=jnp.asarray(self.signature),
@@ -163,6 +166,7 @@ class Search(Node):
             nfev=state.nfev + proposal.live.sum(dtype=jnp.int32),
             nfail=state.nfail + _failures(proposal, points),
             best=best,
+            unbeaten=state.unbeaten & (best.x == state.best.x).all(),
             averaged=averaged,
             gained_to=select(gained, lowest, state.gained_to),
             gained_at=jnp.where(gained, context.t, state.gained_at),
@@ -177,7 +181,8 @@ class Search(Node):
         points, _ = self._judge(Proposal(pending.x, pending.done), readings)
         rival = take(points, rank.brightest(points.score))
         overtakes = rank.brighter(rival.score, state.best.score) & (state.averaged == 0)
-        return state.replace(best=select(overtakes, rival, state.best), pending=pending)
+        best, unbeaten = select(overtakes, rival, state.best), state.unbeaten & ~overtakes
+        return state.replace(best=best, unbeaten=unbeaten, pending=pending)
 
     @lenient
     def counts(self, state: State) -> tuple[Array, Array]:
@@ -212,6 +217,11 @@ class Search(Node):
             return None
         t, step = (0, 0) if state is None else (self._next_context(state).t, state.step)
         return random.split(self._key(key, t, step, _NOISE), rows or self.algorithm.pop_size)
+
+    def going_on_with(self, saved: Mapping[str, Any]) -> "Search":
+        """With the width, the schedule and the coordinates of a stored state."""
+        algorithm, space = width.of_state(self.algorithm, saved), box.of_state(self.space, saved)
+        return self.replace(algorithm=algorithm, space=space)
 
     def was_skipped(self, score: Score) -> Array | bool:
         return self.skips and score.value >= _SKIPPED
@@ -309,7 +319,9 @@ def make_search(
     starts: int = 0,
     **limits: Any,
 ) -> Search:
-    chosen = as_algorithm(algorithm).for_dimension(space.dim)
+    chosen, variables = as_algorithm(algorithm), space.unscaled.free_dim
+    space = box.suited(chosen, space)
+    chosen = chosen.for_dimension(space.dim)
     checks.count("pop_size", chosen.pop_size, 2)
 
     def in_working_precision(number: Any) -> Any:
@@ -320,7 +332,7 @@ def make_search(
     return Search(
         algorithm=jax.tree.map(in_working_precision, chosen),
         space=space,
-        limits=make_limits(chosen.pop_size, space.unscaled.dim, starts=starts, **limits),
+        limits=make_limits(chosen.pop_size, variables, starts=starts, **limits),
         penalty=None if penalty is None else checks.number("penalty", penalty, 0, finite=False),
         equality_tol=checks.number("equality_tol", equality_tol, 0),
         signature=np.uint32(sign * int(signature) % 2**32),  # type: ignore[arg-type]

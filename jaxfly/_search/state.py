@@ -55,6 +55,7 @@ class State(Node):
     gained_to: Score
     gained_at: Array
     starts: Array  # rows of the first swarm that came from x0
+    unbeaten: Array  # whether `best` is one of them
     averaged: Array  # values in the mean that `best` holds, or 0 if it is the lowest seen
     shown: Array  # empty, of shape (0, m): the algorithm is shown m constraints
     signature: Array  # of the variables and the sense, or 0 if that is not known

@@ -49,7 +49,7 @@ class Cell:
         hardware = self.problem.jit, self.problem.workers
         algorithm = at_its_width(self.algorithm, space, *hardware, None, *budget)
         if self.recorded_width not in (None, algorithm.pop_size):
-            algorithm = width.recorded(self.algorithm, space.dim, self.recorded_width)
+            algorithm = width.recorded(self.algorithm, space.free_dim, self.recorded_width)
         return make_search(algorithm, space, noisy=self.problem.noisy, **self.rules)
 
     @property

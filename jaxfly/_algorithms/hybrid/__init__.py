@@ -24,7 +24,8 @@ def hybrid(pop_size: int | None = None) -> Algorithm:
     Without `pop_size`, `minimize` takes the number of `workers`, or on an accelerator up to 1,024
     rows, as the budget allows. `result.pop_size` tells which, and a state goes on at its own.
 
-    Above 100 variables there are no descents, and the clouds keep a diagonal, not a matrix.
+    Above 100 free variables it costs time linear in their number, at any width: limited-memory
+    descents, and where differences say nothing a cloud with CR-FM-NES's shape.
     A discrete space of up to 10,000 points that fits the budget is enumerated, and the run ends.
 
     With `noisy=True` it recommends the mean of a cloud's path. The last 4% of the budget measures

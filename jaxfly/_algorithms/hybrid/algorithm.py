@@ -4,7 +4,7 @@ from types import ModuleType
 
 from jax import Array
 
-from jaxfly._algorithms.hybrid import averaging, narrow, wide
+from jaxfly._algorithms.hybrid import averaging, large, narrow, wide
 from jaxfly._algorithms.hybrid.kinds.cloud import MOST_VARIABLES_WITH_MATRIX
 from jaxfly._algorithms.sqp import Descending
 from jaxfly._core.rank import Score, Swarm
@@ -12,13 +12,14 @@ from jaxfly._core.tree import select, static
 from jaxfly.parts import Context, Proposal
 
 FRUGAL, FILLED, WIDE = "frugal", "filled", "wide"
-Memory = narrow.Memory | wide.Memory
+Memory = narrow.Memory | wide.Memory | large.Memory
 
 
 class Hybrid(Descending):
     """See `jaxfly.hybrid`. With no `schedule` its batches are full, by whichever suits them."""
 
     schedule: str | None = static(default=None)
+    takes_turns: bool = static(default=False)  # whatever the size, as older states' runs do
 
     def stored(self, dim: int) -> int:
         # Studies split their runs by this number, so changing it would orphan stored results.
@@ -26,6 +27,8 @@ class Hybrid(Descending):
         return (self.pop_size + sum(narrow.capacities(self.pop_size, dim))) * (dim + 2) + matrix
 
     def init(self, key: Array, swarm: Swarm, context: Context) -> Memory:
+        if is_large(len(context.lower)) and not self.takes_turns:
+            return large.start(key, swarm, context, fills=self.schedule != FRUGAL)
         schedule = self.schedule or (WIDE if wide.has_room(*swarm.x.shape) else FILLED)
         if schedule == WIDE:
             return wide.start(swarm, context)
@@ -50,13 +53,17 @@ class Hybrid(Descending):
         average = averaging.measured(memory.average, Swarm(proposal.x, score), memory.best, context)
         return select(proposal.recommends, memory.replace(average=average), learnt)
 
-    def is_finished(self, memory: Memory) -> Array:
+    def is_finished(self, memory: Memory) -> Array | bool:
         return _schedule_of(memory).is_finished(memory)
 
     def info(self, memory: Memory) -> dict[str, Array]:
         return _schedule_of(memory).info(memory)
 
 
+def is_large(dim: int) -> bool:
+    return dim > MOST_VARIABLES_WITH_MATRIX
+
+
 def _schedule_of(memory: Memory) -> ModuleType:
     """A run goes on as it began, whatever would be chosen for it now."""
-    return wide if isinstance(memory, wide.Memory) else narrow
+    return {narrow.Memory: narrow, wide.Memory: wide, large.Memory: large}[type(memory)]

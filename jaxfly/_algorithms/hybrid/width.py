@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfly._algorithms.cma_es.cloud import usual_population
-from jaxfly._algorithms.hybrid.algorithm import FILLED, FRUGAL, WIDE, Hybrid
+from jaxfly._algorithms.hybrid.algorithm import FILLED, FRUGAL, WIDE, Hybrid, is_large
 from jaxfly.parts import Algorithm
 
 FEWEST = 4
@@ -43,10 +43,14 @@ def of_state(algorithm: Algorithm, saved: Mapping[str, Any]) -> Algorithm:
     """With the schedule that a state was stored with, and unless the user gave one its width."""
     if not isinstance(algorithm, Hybrid) or "memory.best.x" not in saved:
         return algorithm
+    own = np.shape(saved["memory.swarm.x"])[-2]
+    width = own if algorithm.schedule == FRUGAL else algorithm.pop_size
+    if "memory.unit" in saved:
+        return Hybrid(width, FILLED if "memory.filling" in saved else FRUGAL)
     schedule = FILLED if "memory.searches.sweep.effort" in saved else FRUGAL
-    width = (
-        np.shape(saved["memory.swarm.x"])[-2]
-        if algorithm.schedule == FRUGAL
-        else algorithm.pop_size
-    )
-    return Hybrid(width, schedule if "memory.stage" in saved else WIDE)
+    return Hybrid(width, schedule if "memory.stage" in saved else WIDE, takes_turns(saved))
+
+
+def takes_turns(saved: Mapping[str, Any]) -> bool:
+    """Whether it has many variables and yet the narrow schedule, as before format 3."""
+    return "memory.next_global" in saved and is_large(np.shape(saved["best.x"])[-1])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfly._core.rank import Score, Swarm
-from jaxfly._core.tree import Node, PyTree
+from jaxfly._core.tree import Node, PyTree, when_on_cpu
 from jaxfly.parts import Context, Proposal
 
 
@@ -48,6 +48,21 @@ class Kind(Node):
     def is_over(self, scene: Scene, context: Context) -> Array:
         """Whether it has converged, stalled or fallen hopelessly behind."""
         raise NotImplementedError
+
+    def propose_if(
+        self, is_turn: Array, otherwise: Proposal, key: Array, scene: Scene, context: Context
+    ) -> Proposal:
+        """Its points in place of `otherwise`. An accelerator works them out either way."""
+        blank = otherwise.replace(note=self.blank_note(otherwise.x))
+        return when_on_cpu(
+            is_turn, lambda _: self.propose(key, len(blank.x), scene, context), blank
+        )
+
+    def learn_if(
+        self, is_turn: Array, proposal: Proposal, score: Score, scene: Scene, context: Context
+    ) -> Self:
+        own = proposal.replace(live=proposal.live & is_turn)
+        return when_on_cpu(is_turn, lambda now: now.learn(own, score, scene, context), self)
 
 
 def spread(batch: Swarm, context: Context) -> Array:

@@ -25,7 +25,7 @@ _HOPELESS = 10  # ranges of a round's values
 
 
 class Flock(Kind):
-    """Points are `centre + width * size * shape @ z`. With many variables `shape` is a diagonal."""
+    """Points are `centre + width * size * shape @ z`."""
 
     centre: Array
     size: Array
@@ -47,7 +47,7 @@ class Flock(Kind):
 
     def propose(self, key: Array, rows: int, scene: Scene, context: Context) -> Proposal:
         z = random.normal(key, (rows, len(self.centre))).astype(self.centre.dtype)
-        steps = z * self.shape[None] if self.shape.ndim == 1 else product(z, self.shape.T)
+        steps = product(z, self.shape.T)
         return Proposal.whole(self.centre[None] + (context.width * self.size)[None] * steps, z)
 
     def learn(self, proposal: Proposal, score: Score, scene: Scene, context: Context) -> Self:
@@ -104,9 +104,9 @@ class Flock(Kind):
 
         weights = good - bad * d / (2 * squares)
         shape = self._stretched(z, weights, parents, path / jnp.maximum(stride, 1))
-        reach = jnp.linalg.norm(shape.reshape(d, -1), axis=1)
+        reach = jnp.linalg.norm(shape, axis=1)
         scale, unit = jnp.sqrt(jnp.mean(reach**2)), context.width * self.size
-        step = self.shape * shift if self.shape.ndim == 1 else dot(self.shape, shift)
+        step = dot(self.shape, shift)
         return self.replace(
             centre=kept_near_box(self.centre + unit * step, unit * reach, context),
             size=jnp.minimum(self.size * scale * growth, _LARGEST_SIZE),
@@ -116,12 +116,8 @@ class Flock(Kind):
 
     def _stretched(self, z: Array, weights: Array, parents: Array, path: Array) -> Array:
         """`shape @ exp(stretch)`, where `stretch` leaves the volume as it is."""
-        d, is_diagonal = z.shape[1], self.shape.ndim == 1
-        freedom = d if is_diagonal else (d + 2) ** 2 / 2
-        many = jnp.minimum(1.3 * parents / (freedom + parents), 1) / 2
-        if is_diagonal:
-            stretch = many * dot(weights, z**2)
-            return self.shape * jnp.exp(jnp.clip(stretch - stretch.mean(), -1, 1))
+        d = z.shape[1]
+        many = jnp.minimum(1.3 * parents / ((d + 2) ** 2 / 2 + parents), 1) / 2
         one = 1 / ((d + 1.3) ** 2 + parents)
         stretch = many * product(z.T * weights[None], z) + one * jnp.outer(path, path)
         stretch -= jnp.trace(stretch) / d * jnp.eye(d, dtype=z.dtype)

@@ -60,6 +60,9 @@ class Sweep(Kind):
         live = jnp.where(row == 0, self.is_joined, (row < wanted) & (points != x[None]).any(axis=1))
         return Proposal(points, live, (x, is_far | ~is_fine))
 
+    def blank_note(self, x: Array) -> tuple[Array, Array]:
+        return x[0], jnp.zeros(len(x), bool)
+
     def learn(self, proposal: Proposal, score: Score, scene: Scene, context: Context) -> Self:
         (x, is_bold), (rows, d), best = proposal.note, proposal.x.shape, scene.best.score
         base = select(self.is_joined, take(score, 0), best)

@@ -39,7 +39,7 @@ class Memory(Node):
     next_global: Array
     reach: Array  # the share of each width that the first cloud covers, less where `x0` is small
     searches: dict[str, PyTree]  # by the names in `TURNS`, and if batches are filled a "sweep"
-    errand: Errand | None  # none where the variables are too many for a descent's matrix
+    errand: Errand | None  # none in a run with many variables that began before format 3
     average: Average
 
     def scene(self, context: Context) -> Scene:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from jaxfly._algorithms.hybrid.kinds import bowl, sweep
-from jaxfly._algorithms.hybrid.kinds.cloud import MOST_VARIABLES_WITH_MATRIX
 
 _FOR_NEWTON, _FOR_SQP = 0.35, 0.5  # shares of the batch
 _LARGEST_LANE = 0.45  # with whole Hessians; a larger one starves the flock
@@ -28,7 +27,7 @@ class Layout(NamedTuple):
 
 def has_room(n: int, dim: int) -> bool:
     """Below this, searches do better by taking turns."""
-    return n >= 2.2 * min(dim, MOST_VARIABLES_WITH_MATRIX) + 12
+    return n >= 2.2 * dim + 12
 
 
 def layout(n: int, d: int, constrained: bool, noisy: bool) -> Layout:
@@ -38,5 +37,5 @@ def layout(n: int, d: int, constrained: bool, noisy: bool) -> Layout:
     rows, share = (d + 4, _FOR_SQP) if constrained else (bowl.rows_for(d, True) + 12, _FOR_NEWTON)
     if not constrained and rows > _LARGEST_LANE * n:
         rows = bowl.rows_for(d, False) + 6
-    lanes = max(1, round(share * n / rows)) if d <= MOST_VARIABLES_WITH_MATRIX else 0
+    lanes = max(1, round(share * n / rows))
     return Layout(lanes, rows, max(sweep.FEWEST_ROWS, int(_FOR_SWEEP * (n - lanes * rows))))
