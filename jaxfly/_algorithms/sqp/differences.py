@@ -36,7 +36,8 @@ class Stencil(Node):
         """The nudge that balances rounding against curvature."""
         scale = self.scale(context)
         rounding = eps * jnp.maximum(jnp.abs(self.x) / scale, 1)
-        share = jnp.where(self.second_order, self.fineness * jnp.cbrt(rounding), jnp.sqrt(rounding))
+        cube_root = jnp.exp(jnp.log(rounding) / 3)  # XLA's own is slow on a CPU
+        share = jnp.where(self.second_order, self.fineness * cube_root, jnp.sqrt(rounding))
         if self.measured is not None:
             least = jnp.where(self.second_order, share, 100 * rounding)
             share = jnp.maximum(self.measured * self.unit / scale, least)
@@ -44,11 +45,11 @@ class Stencil(Node):
 
     def points(self, first: Array, n: int, spacing: Array, context: Context) -> tuple[Array, Array]:
         """Points `first` to `first + n`, and which of them exist."""
-        nudged, is_second = self._rows(first, n)
+        column, is_second, exists = self._rows(first, n)
         ahead = jnp.where(self.x + 2 * spacing <= context.upper, spacing, -spacing)
         behind = jnp.where(self._is_central(spacing, context), -ahead, 2 * ahead)
-        nudges = jnp.where(is_second, behind[None], ahead[None])
-        return self.x[None] + jnp.where(nudged, nudges, 0), nudged.any(axis=1)
+        nudged = self.x[column] + exists * jnp.where(is_second, behind[column], ahead[column])
+        return jnp.tile(self.x, (n, 1)).at[jnp.arange(n), column].set(nudged), exists
 
     def read(
         self, first: Array, points: Array, changes: Array, spacing: Array, context: Context
@@ -57,22 +58,26 @@ class Stencil(Node):
 
         `changes` has a row for each point and a column for each term.
         """
-        nudged, is_second = self._rows(first, len(points))
-        central = self._is_central(spacing, context)[None]
+        column, is_second, exists = self._rows(first, len(points))
+        central = self._is_central(spacing, context)[column]
         weights = jnp.where(central, 0.5, jnp.where(is_second, -1, 2))
         weights = jnp.where(self.second_order, weights, 1).astype(points.dtype)
-        nudges = (points - self.x[None]) / self.unit[None]  # as rounded, not as meant
-        slopes = dot(changes.T, jnp.where(nudged & (nudges != 0), weights / nudges, 0))
-        curls = jnp.where(nudged, jnp.where(central | is_second, 1, -2), 0).sum(axis=1)
+        moved = points[jnp.arange(len(points)), column]  # as rounded, not as meant
+        nudges = (moved - self.x[column]) / self.unit[column]
+        rates = changes * jnp.where(exists & (nudges != 0), weights / nudges, 0)[:, None]
+        slopes = jnp.zeros((changes.shape[1], len(self.x)), rates.dtype).at[:, column].add(rates.T)
+        curls = exists * jnp.where(central | is_second, 1, -2)
         return slopes, dot(curls.astype(changes.dtype), changes)
 
     def _is_central(self, spacing: Array, context: Context) -> Array:
         return (self.x - spacing >= context.lower) & (self.x + spacing <= context.upper)
 
-    def _rows(self, first: Array, n: int) -> tuple[Array, Array]:
-        free = self.unit > 0
-        place = jnp.cumsum(free, dtype=jnp.int32) - 1
-        slot = first + jnp.arange(n, dtype=jnp.int32)[:, None]
-        is_second = slot > place[-1]
-        own = slot - jnp.where(is_second & self.second_order, place[-1] + 1, 0)
-        return free[None] & (own == place[None]), is_second
+    def _rows(self, first: Array, n: int) -> tuple[Array, Array, Array]:
+        """Each one's variable, whether it is that one's second point, and whether it exists."""
+        free = jnp.cumsum(self.unit > 0, dtype=jnp.int32)
+        slot = first + jnp.arange(n, dtype=jnp.int32)
+        is_second = slot >= free[-1]
+        own = slot - jnp.where(is_second & self.second_order, free[-1], 0)
+        method = "compare_all" if len(free) <= 256 else "scan_unrolled"
+        column = jnp.searchsorted(free, own, side="right", method=method)
+        return jnp.minimum(column, len(free) - 1), is_second, own < free[-1]
