@@ -12,7 +12,9 @@ from jaxfly._algorithms.l_shade import l_shade
 from jaxfly._algorithms.sqp import sqp
 from jaxfly._algorithms.wang2014 import ifa
 from jaxfly._algorithms.wu2020 import ad_ifa, fa, lf_fa, ls_lf_fa
+from jaxfly._api.find import find_maxima, find_minima
 from jaxfly._api.minimize import maximize, minimize
+from jaxfly._api.optima import Optima
 from jaxfly._api.optimizer import Optimizer, OptimizerState
 from jaxfly._api.result import Result
 from jaxfly._core.variables import Box, Choice, Integer, Real
@@ -31,6 +33,7 @@ __all__ = [
     "Choice",
     "History",
     "Integer",
+    "Optima",
     "Optimizer",
     "OptimizerState",
     "Real",
@@ -46,6 +49,8 @@ __all__ = [
     "de",
     "e_fa",
     "fa",
+    "find_maxima",
+    "find_minima",
     "hybrid",
     "ifa",
     "l_shade",

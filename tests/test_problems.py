@@ -24,7 +24,11 @@ def described(variable):
 
 def test_every_problem_has_a_reference():
     checked = [*(entry["id"] for entry in REFERENCE), *problems.ids("cec2006")]
-    elsewhere = [id for suite in ("bbob", "cec2017", "cec2022") for id in problems.ids(suite)]
+    elsewhere = [
+        id
+        for suite in ("bbob", "cec2013-niching", "cec2017", "cec2022")
+        for id in problems.ids(suite)
+    ]
     assert sorted(problems.ids()) == sorted(checked + elsewhere)
     assert len(checked) == 94
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxfly._api.result import Result, result_of
 from jaxfly._core.labels import Labels
-from jaxfly._core.tree import PyTree, constant, is_traced, take
+from jaxfly._core.tree import PyTree, T, constant, is_traced, take
 from jaxfly._objective.ledger import Ledger
 from jaxfly._objective.objective import Objective
 from jaxfly._search.history import History
@@ -61,17 +61,11 @@ class Handover:
             )
 
         result = jax.device_get(result)  # where indexing compiles nothing
-        if is_late:
-            late = np.where(
-                result.status == Status.RUNNING, np.int32(Status.MAX_TIME), result.status
-            )
-            result = result.replace(status=late)
+        result = result.replace(status=self.status(result.status, is_late))
         aux = self._aux(states, result.x)
         result = result.replace(state=states, history=history)
-        result = self._placed(take(result, 0) if self.single else result)
-        if result.history is not None and result.history.swarm is not None:
-            swarms = self.labels.put_on(result.history.swarm)
-            result = result.replace(history=result.history.replace(swarm=swarms))
+        result = self.placed(take(result, 0) if self.single else result)
+        result = result.replace(history=self.labelled(result.history))
         x = self.labels.put_on(jax.tree.map(_scalar_if_wide, result.x))
         if aux is not None:
             aux = (
@@ -79,7 +73,15 @@ class Handover:
             )
         return result.replace(x=x, swarm=self.labels.put_on(result.swarm), aux=aux)
 
-    def _placed(self, result: Result) -> Result:
+    def status(self, status: Any, is_late: bool) -> Any:
+        return np.where(is_late & (status == Status.RUNNING), np.int32(Status.MAX_TIME), status)
+
+    def labelled(self, history: History | None) -> History | None:
+        if history is None or history.swarm is None:
+            return history
+        return history.replace(swarm=self.labels.put_on(history.swarm))
+
+    def placed(self, result: T) -> T:
         if self.users_x64 or self.ledger is None:
             return jax.device_put(result)
         return jax.tree.map(

@@ -1,81 +1,11 @@
 """`minimize` and `maximize`."""
 
-import contextlib
-import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec
-
-import jax
-import numpy as np
-
-from jaxfly._api import arguments, run
-from jaxfly._api.handover import Handover
-from jaxfly._api.known import read_known
+from jaxfly._api.job import solve
+from jaxfly._api.request import Request, entry_point
 from jaxfly._api.result import Result
-from jaxfly._api.resume import Resumption
-from jaxfly._core import checks
-from jaxfly._core.flatten import labelled_space
-from jaxfly._core.tree import PyTree, constant, is_traced
-from jaxfly._execution import choice, devices
-from jaxfly._execution.fused import FusedLoop
-from jaxfly._execution.host import HostLoop
-from jaxfly._execution.size import check_size, traced_to_fit
-from jaxfly._objective.ledger import Ledger
-from jaxfly._objective.objective import Function, Objective
-from jaxfly._objective.python import PythonObjective
-from jaxfly._objective.settings import Settings
-from jaxfly._objective.tracing import Traced
-from jaxfly._objective.workers import workers_for
-from jaxfly._search.history import Record, as_record
-from jaxfly._search.keys import key_words
-from jaxfly._search.saving import SavedState, as_saved, pending_in
-from jaxfly._search.search import make_search
-from jaxfly._search.start import Start
-from jaxfly._search.state import State
-from jaxfly.parts import Algorithm
-
-P = ParamSpec("P")
-_SEE_HELP = "help(jaxfly.minimize) lists them all."
 
 
-def _optimize(
-    sign: int,
-    /,
-    fun: Function,
-    bounds: Any = None,
-    *,
-    key: jax.Array | int = 0,
-    algorithm: str | Algorithm = "hybrid",
-    args: Any = (),
-    constraints: Any = None,
-    equalities: Any = None,
-    equality_tol: float = 1e-4,
-    penalty: float | None = None,
-    x0: PyTree = None,
-    scale: Any = None,
-    max_evals: int | None = None,
-    max_iter: int | None = None,
-    max_time: float | None = None,
-    target: float | None = None,
-    patience: int | None = None,
-    ftol: float = 0.0,
-    runs: int | range | None = None,
-    history: bool | int | Record = False,
-    progress: bool = False,
-    callback: Callable[[Result], Any] | None = None,
-    pause_at: int | None = None,
-    state: State | SavedState | None = None,
-    noisy: bool = False,
-    batched: bool = False,
-    has_aux: bool = False,
-    jit: bool = True,
-    feasible_only: bool = False,
-    workers: int | Callable[..., Any] = 1,
-    known: tuple[PyTree, Any] | None = None,
-    skip_errors: bool = False,
-    eval_timeout: float | None = None,
-) -> Result:
+def _minimize(request: Request) -> Result:
     """Find the lowest value of `fun` within `bounds`, without derivatives.
 
     It works inside `jit`, `scan` and `vmap`. The functions are traced at every call, so they are
@@ -146,106 +76,13 @@ def _optimize(
         >>> print(result.x.round(3), result.nfev)
         [1. 1. 1.] 10000
     """
-    objective = Objective.of(fun, constraints, equalities, args, batched, has_aux)
-    saved = None if state is None else as_saved(state)
-    settings = Settings.now()
-    timeout = arguments.timeout_for(jit, skip_errors, eval_timeout, workers)
-    single, record = runs is None, as_record(history)
-    numbers = arguments.run_numbers(1 if runs is None else runs)
-    if not is_traced(pause_at):
-        pause_at = checks.count(
-            "pause_at", checks.LARGEST_COUNT if pause_at is None else pause_at, 0
-        )
-    if max_time is not None:
-        max_time = checks.number("max_time", max_time, 0, finite=False)
-    oversight = run.Oversight(pause_at, max_time, progress, callback)
-
-    with contextlib.ExitStack() as stack:
-        if not jit and not arguments.is_narrow(saved):
-            stack.enter_context(jax.enable_x64(True))
-        space, labels = labelled_space(bounds, x0, scale)
-        arguments.check_fit_for(jit, objective, labels, feasible_only, workers)
-        objective = objective.replace(order=labels.order)
-        x0 = None if x0 is None else labels.take_off(x0)
-        search = make_search(
-            arguments.at_its_width(algorithm, space, jit, workers, saved, max_evals, max_iter),
-            space,
-            sign=sign,
-            noisy=noisy,
-            skips=not jit and (feasible_only or objective.keeps_feasible),
-            penalty=penalty,
-            equality_tol=equality_tol,
-            signature=labels.signature,
-            starts=0 if x0 is None else len(space.unscaled.rows(x0)),
-            max_evals=max_evals,
-            max_iter=max_iter,
-            target=target,
-            patience=patience,
-            ftol=ftol,
-        )
-        search = search if saved is None else search.going_on_with(saved)
-        x0 = None if x0 is None else search.space.encode(x0)
-        check_size(search, len(numbers), record)
-        search, start, saved = constant((search, Start(key_words(key), x0), saved))
-
-        traced = traced_to_fit(objective, search) if jit else None
-        data = (traced.inputs if traced else objective, known)
-        inside = choice.is_inside_transformation((search, data, start, saved, pause_at))
-        called: Traced | Ledger
-        if traced is not None:
-            called, ledger = traced._replace(inputs=constant(traced.inputs)), None
-        elif inside:
-            raise ValueError(
-                "jit=False cannot run inside jit or vmap; use jaxfly.Optimizer instead."
-            )
-        else:
-            python = PythonObjective(objective, labels, settings.x64, feasible_only, equality_tol)
-            helpers = stack.enter_context(workers_for(python, workers, settings, timeout))
-            called = ledger = Ledger(python, helpers, pending_in(saved or {}, single), skip_errors)
-        start = start.replace(known=constant(read_known(known, search, labels, objective, ledger)))
-
-        is_fused = jit and (inside or not choice.suits_host(search, len(numbers)))
-        make_loop: Any = FusedLoop if is_fused else HostLoop
-        lanes = np.array(numbers, np.uint32)
-        loop = make_loop(search, called, record, lanes)
-        hand_over = Handover(search, objective, labels, ledger, single, settings.x64)
-        resumption = None if saved is None else Resumption(search, called, lanes, saved, single)
-
-        def begin() -> State:
-            afresh = functools.partial(loop.start, start)
-            return afresh() if resumption is None else resumption.states(afresh, not is_fused)
-
-        if inside:
-            return run.run_traced(loop, begin(), hand_over, oversight)
-        with run.explaining_callbacks(traced):
-            return run.run_in_chunks(loop, begin, hand_over, oversight, resumption)
+    return solve(request, 1)
 
 
-def _with_sign(
-    optimize: Callable[Concatenate[int, P], Result], sign: int, name: str, doc: str | None
-) -> Callable[P, Result]:
-    signature = inspect.signature(functools.partial(optimize, sign))
-
-    def signed(*args: P.args, **keywords: P.kwargs) -> Result:
-        try:
-            for keyword in keywords.keys() - signature.parameters.keys():
-                meant = checks.known_name("argument", keyword, signature.parameters, _SEE_HELP)
-                raise ValueError(f"Unknown argument {keyword!r}. Did you mean {meant!r}?")
-            signature.bind(*args, **keywords)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name}(): {error}") from None
-        return devices.on_each_shard(lambda: optimize(sign, *args, **keywords))
-
-    signed.__name__ = signed.__qualname__ = name
-    signed.__doc__ = doc
-    signed.__signature__ = signature  # type: ignore[attr-defined]
-    return signed
+def _maximize(request: Request) -> Result:
+    """Find the highest value of `fun`. It is `minimize`, with every value in your own sign."""
+    return solve(request, -1)
 
 
-minimize = _with_sign(_optimize, 1, "minimize", _optimize.__doc__)
-maximize = _with_sign(
-    _optimize,
-    -1,
-    "maximize",
-    """Find the highest value of `fun`. It is `minimize`, with every value in your own sign.""",
-)
+minimize = entry_point("minimize", Request, _minimize)
+maximize = entry_point("maximize", Request, _maximize)

@@ -14,7 +14,7 @@ from jaxfly._search.history import History
 from jaxfly._search.search import Search
 from jaxfly._search.state import State, Status
 
-_MESSAGES = {
+MESSAGES = {
     Status.RUNNING: "The run is paused and can go on.",
     Status.MAX_EVALS: "The budget of evaluations was spent.",
     Status.MAX_ITER: "The budget of generations was spent.",
@@ -97,7 +97,7 @@ class Result(Node):
     @property
     def message(self) -> Any:
         """The status in words, and whether `x0` is unbeaten: a string, or an array of them."""
-        words = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)]
+        words = np.array([MESSAGES[status] for status in Status])[np.asarray(self.status)]
         is_idle = np.asarray(getattr(self.state, "unbeaten", False)) & np.isin(self.status, _SPENT)
         words = np.where(is_idle, np.char.add(words, " No point improved on x0."), words)
         return words if words.ndim else str(words)
@@ -105,16 +105,14 @@ class Result(Node):
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun!r}, ...)"
-        fields = self._one_run() if np.ndim(self.fun) == 0 else self._many_runs()
-        lines = (f"{name:>9}: {text}".replace("\n", "\n" + " " * 11) for name, text in fields)
-        return "\n".join(["Result", *lines])
+        return described("Result", self._one_run() if np.ndim(self.fun) == 0 else self._many_runs())
 
     def _one_run(self) -> list[tuple[str, str]]:
         return [
             ("message", self.message),
             ("success", str(self.success)),
             ("fun", f"{self.fun:.10g}"),
-            *_describe(self.x),
+            *describe_x(self.x),
             ("maxcv", f"{self.maxcv:.3g}"),
             ("nfev", f"{self.nfev:,}"),
             *([("nfail", f"{self.nfail:,}")] if self.nfail else []),
@@ -142,7 +140,19 @@ class Result(Node):
         ]
 
 
-def _describe(x: PyTree) -> list[tuple[str, str]]:
+def described(title: str, fields: list[tuple[str, str]]) -> str:
+    lines = (f"{name:>9}: {text}".replace("\n", "\n" + " " * 11) for name, text in fields)
+    return "\n".join([title, *lines])
+
+
+def status_of(state: State) -> Array:
+    """Having found nothing feasible outranks the reason for which a run ended."""
+    violation = state.best.score.violation
+    failure = jnp.where(violation == jnp.inf, Status.NOTHING_FINITE.value, Status.INFEASIBLE.value)
+    return jnp.where(violation == 0, state.status, failure)
+
+
+def describe_x(x: PyTree) -> list[tuple[str, str]]:
     return [
         (f"x{jax.tree_util.keystr(path)}", np.array2string(np.asarray(leaf), threshold=12))
         for path, leaf in jax.tree.leaves_with_path(x, is_leaf=lambda node: node is None)
@@ -152,7 +162,6 @@ def _describe(x: PyTree) -> list[tuple[str, str]]:
 def result_of(search: Search, state: State) -> Result:
     best, swarm = state.best, search.algorithm.swarm(state.memory)
     violation, (nfev, nfail) = best.score.violation, search.counts(state)
-    failure = jnp.where(violation == jnp.inf, Status.NOTHING_FINITE.value, Status.INFEASIBLE.value)
     return Result(
         x=search.space.decode(best.x),
         fun=best.fun,
@@ -161,7 +170,7 @@ def result_of(search: Search, state: State) -> Result:
         nfail=nfail,
         nit=state.nit,
         success=violation == 0,
-        status=jnp.where(violation == 0, state.status, failure),
+        status=status_of(state),
         swarm=jax.vmap(search.space.decode)(swarm.x),
         swarm_fun=search.sign
         * jnp.where(search.was_skipped(swarm.score), jnp.inf, swarm.score.value),

@@ -129,6 +129,11 @@ class Algorithm(Node):
         """Whether runs do different work at one time, so that a CPU gains nothing from `vmap`."""
         return False
 
+    @property
+    def ignores_fixed(self) -> bool:
+        """Whether fixed variables are to be left out of its box, where they are known."""
+        return False
+
     def for_dimension(self, dim: int) -> Self:
         """This algorithm with any size that depends on `dim` filled in."""
         return self

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfly._api.optima import Optima
 from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import labelled_space
 from jaxfly._core.labels import Labels
 from jaxfly._core.space import Space
+from jaxfly._core.tree import take
 from jaxfly._objective.ledger import outputs_at
 from jaxfly._objective.objective import Objective
 from jaxfly._objective.python import PythonObjective
@@ -33,7 +35,7 @@ def landscape(
 
     Args:
         problem: A built-in one, or `jaxfly.problems.Problem(fun, bounds)`.
-        swarm: Points to mark, such as `result.swarm`.
+        swarm: Points to mark, such as `result.swarm`, or what `find_minima` returns.
         ax: Where to draw.
         resolution: Evaluations along each side.
     """
@@ -61,7 +63,13 @@ def landscape(
         ax.contourf(
             a, b, outside, levels=[0.5, 1.5], colors=["#c0392b"], alpha=0.25, hatches=["//"]
         )
-    if swarm is not None:
+    if isinstance(swarm, Optima):
+        if np.ndim(swarm.count):
+            raise ValueError("A landscape shows the optima of one run, so leave runs out.")
+        if swarm.count:
+            found = _on_map(space, take(swarm.x, slice(int(swarm.count))))
+            ax.scatter(found[:, 0], found[:, 1], marker="*", s=130, clip_on=False, **_FIREFLY)
+    elif swarm is not None:
         ax.scatter(*_on_map(space, swarm).T, **_FIREFLY)
     scales = np.where(np.broadcast_to(box.is_bent, 2), "log", "linear")
     ax.set(xscale=scales[0], yscale=scales[1])

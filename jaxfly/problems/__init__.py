@@ -1,4 +1,4 @@
-"""The test problems of the four papers, and the suites BBOB and CEC 2006, 2017 and 2022.
+"""The test problems of the four papers, and the suites BBOB and CEC 2006, 2013, 2017 and 2022.
 
 >>> problem = jaxfly.problems.get("wu2020/ackley", dim=4)
 >>> problem
@@ -60,6 +60,7 @@ def get(id: str, dim: int | None = None, *, instance: int | None = None) -> Prob
         sense=entry.sense,
         f_opt=entry.f_opt + entry.f_opt_per_variable * dim,
         noisy=fun is _functions.quartic_noisy,
+        peaks=entry.peaks,
         id=name,
         paper_id=entry.paper_id,
     )

@@ -4,11 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
+from jaxfly._api.find import find_maxima, find_minima
 from jaxfly._api.minimize import maximize, minimize
+from jaxfly._api.optima import Optima
 from jaxfly._api.result import Result
 from jaxfly._core import checks
 from jaxfly._core.flatten import make_space
 from jaxfly._core.space import Space
+from jaxfly.problems._niching import Peaks
 
 _OPTIONS = (
     *("constraints", "equalities", "x0", "scale", "noisy"),
@@ -25,6 +28,8 @@ class Problem:
         f_opt: The best feasible value, in that sense and without noise, if it is known.
         id: Its name in tables.
         paper_id: What its paper calls it, such as `"f5"`.
+        peaks: For a niching problem, the `number` of its global optima, the `radius` within which
+            two points count as one, and its `budget`.
     """
 
     fun: Callable[..., Any]
@@ -45,6 +50,7 @@ class Problem:
     eval_timeout: float | None = None
     id: str = "problem"
     paper_id: str = ""
+    peaks: Peaks | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sense", checks.known_name("sense", self.sense, ("min", "max")))
@@ -55,9 +61,20 @@ class Problem:
 
     def solve(self, **options: Any) -> Result:
         """`minimize` or `maximize` this problem, with any of their options."""
-        own = {name: getattr(self, name) for name in _OPTIONS}
         optimize = minimize if self.sense == "min" else maximize
-        return optimize(self.fun, self.bounds, **own | options)
+        return optimize(self.fun, self.bounds, **self._options | options)
+
+    def find_optima(self, **options: Any) -> Optima:
+        """`find_minima` or `find_maxima` of this problem, with any of their options."""
+        find = find_minima if self.sense == "min" else find_maxima
+        own = self._options
+        if self.peaks and not options.keys() & {"max_evals", "max_iter"}:
+            own["max_evals"] = self.peaks.budget
+        return find(self.fun, self.bounds, **own | options)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _OPTIONS}
 
     def __repr__(self) -> str:
         space = space_of(self).unscaled

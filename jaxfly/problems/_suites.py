@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 
 from jaxfly._core.variables import Choice, Integer, Real
-from jaxfly.problems import _benchmarks
+from jaxfly.problems import _benchmarks, _niching
 from jaxfly.problems import _cec2006 as cec
 from jaxfly.problems import _designs as design
 from jaxfly.problems import _functions as f
@@ -27,6 +27,7 @@ class Entry(NamedTuple):
     sense: Literal["min", "max"] = "min"
     least_dim: int = 1
     equalities: Callable[..., Any] | None = None
+    peaks: _niching.Peaks | None = None
 
 
 def _square(reach: float) -> list[tuple[float, float]]:
@@ -264,6 +265,10 @@ ENTRIES = {
         "huang2018": _HUANG,
         "wang2014": _WANG,
         "cec2006": {entry.paper_id: entry for entry in _CEC_2006},
+        "cec2013-niching": {
+            f"f{k}": Entry(f"F{k}", row.fun, row.bounds, row.height, sense="max", peaks=row.peaks)
+            for k, row in enumerate(_niching.PROBLEMS, 1)
+        },
     }.items()
     for name, entry in entries.items()
 }

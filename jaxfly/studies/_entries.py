@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxfly import problems
 from jaxfly._algorithms import RECIPES
+from jaxfly._api.find import niches
 from jaxfly._core import checks
 from jaxfly._objective.objective import EachRun
 from jaxfly.parts import Algorithm
@@ -18,6 +19,13 @@ from jaxfly.problems import Problem, _benchmarks
 from jaxfly.problems._suites import ENTRIES, IDS, SUITES
 from jaxfly.studies import _plugins
 from jaxfly.studies._document import Place
+
+
+def _find_optima(within: float = 1e-4) -> Algorithm:
+    return niches(within)
+
+
+_RECIPES = RECIPES | {"find-optima": _find_optima}
 
 
 class NamedAlgorithm(NamedTuple):
@@ -90,8 +98,8 @@ def algorithm_named(entry: Any, pop_size: int | None, folder: Path, place: Place
             recipe, digest = _plugins.resolve(name, folder)
             origin = {"recipe": name.rpartition(":")[2].strip(), "recipe_source": digest}
         else:
-            origin = {"recipe": checks.known_name("algorithm", name, RECIPES)}
-            recipe = RECIPES[origin["recipe"]]
+            origin = {"recipe": checks.known_name("algorithm", name, _RECIPES)}
+            recipe = _RECIPES[origin["recipe"]]
         label = given.pop("label", origin["recipe"])
         if not isinstance(label, str) or not label.strip():
             raise ValueError(f"label must be some text in quotes, got {label!r}.")

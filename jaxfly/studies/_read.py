@@ -161,6 +161,8 @@ def _cells(settings: _Settings, place: Place) -> Iterator[Cell]:
         rules = {
             name: values.get(name) for name in ("max_evals", "max_iter", "patience", "penalty")
         }
+        if problem.peaks and rules["max_evals"] is None and rules["max_iter"] is None:
+            rules["max_evals"] = problem.peaks.budget
         rules |= {"equality_tol": values["equality_tol"], "target": _target(settings, problem)}
         for label, algorithm, recipe in named:
             shared = (values["runs"], values["seed"], values["keep_swarm"], rules)

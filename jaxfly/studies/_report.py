@@ -18,7 +18,8 @@ def report(results: Results, folder: files.PathLike | None = None) -> list[Path]
     if not results.cells:
         raise ValueError(f"{results.title} has no finished cell to report yet.")
     by_problem = [_tables.tested_summary(cells) for cells in results.by_problem().values()]
-    overall = list(filter(None, [_tables.wins_and_losses(results), _tables.ranking(results)]))
+    makers = (_tables.niching, _tables.wins_and_losses, _tables.ranking)
+    overall = list(filter(None, (make(results) for make in makers)))
     tables = [*by_problem, *overall]
     rest = f"{results.unfinished} more cells are not finished yet. " if results.unfinished else ""
     note = rest + _tables.METHOD

@@ -32,6 +32,8 @@ class CellResults:
         swarm, swarm_fun: The final swarms, if the study has `keep_swarm`.
         seconds: Wall time, with compilation.
         versions: The releases of jaxfly that worked on these runs, in order.
+        found, reported: On a niching problem, how many global optima a run found to 1e-4, and
+            among how many points: the optima of `find-optima`, or else the last swarm.
     """
 
     problem: str
@@ -50,6 +52,20 @@ class CellResults:
     swarm: np.ndarray | None = None
     swarm_fun: np.ndarray | None = None
     versions: tuple[str, ...] = ()
+    found: np.ndarray | None = None
+    reported: np.ndarray | None = None
+
+    @property
+    def peak_ratio(self) -> np.ndarray | None:
+        """On a niching problem, the share of its global optima that each run found."""
+        return None if self.found is None else self.found / self.settings["peaks"]
+
+    @property
+    def f1(self) -> np.ndarray | None:
+        """The harmonic mean of that and the share of reported points that count."""
+        if self.found is None:
+            return None
+        return 2 * self.found / (self.settings["peaks"] + self.reported)
 
     @property
     def sign(self) -> int:

@@ -15,6 +15,8 @@ import numpy as np
 
 import jaxfly
 from jaxfly._algorithms.hybrid import width
+from jaxfly._algorithms.niches import Niches
+from jaxfly._api.optima import optima_of_runs
 from jaxfly._api.result import Result
 from jaxfly._api.run import Watcher
 from jaxfly._core import checks, files
@@ -24,6 +26,7 @@ from jaxfly._execution.progress import progress_bar
 from jaxfly._search.history import marks_after
 from jaxfly._search.saving import named_arrays
 from jaxfly._search.state import Status
+from jaxfly.problems._niching import Peaks
 from jaxfly.studies._folder import CHECKPOINT, PART, Folder, versions_in
 from jaxfly.studies._results import CellResults, Results
 from jaxfly.studies._study import CURVE, Cell, Study
@@ -168,7 +171,20 @@ class _Part:
         arrays["x"] = self._flat(result.x, 1)
         if self.cell.keep_swarm:
             arrays |= {"swarm": self._flat(result.swarm, 2), "swarm_fun": result.swarm_fun}
+        if self.cell.problem.peaks:
+            arrays |= self._peaks(result, self.cell.problem.peaks)
         return arrays | self._so_far(result)
+
+    def _peaks(self, result: Result, peaks: Peaks) -> dict[str, Any]:
+        """`find-optima` reports its optima, and any other algorithm its last swarm."""
+        search, points, values = self.cell.search, result.swarm, result.swarm_fun
+        search = search.replace(sign=1 if self.cell.problem.sense == "min" else -1)
+        if isinstance(search.algorithm, Niches):
+            optima = optima_of_runs(search, result.state, None)
+            points, values = optima.x, optima.fun
+        shortfalls = search.sign * (np.asarray(values, float) - self.cell.problem.f_opt)
+        found = map(peaks.found_among, self._flat(points, 2), shortfalls)
+        return {"found": np.array(list(found)), "reported": np.sum(~np.isnan(shortfalls), axis=1)}
 
     def _flat(self, points: Any, axes: int) -> np.ndarray:
         """A category is stored as its place among the options."""

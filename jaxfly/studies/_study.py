@@ -91,6 +91,7 @@ class Cell:
             "precision": self.search.space.dtype.name,
             "keep_swarm": self.keep_swarm,
             "parts": len(self.parts),
+            **({"peaks": self.problem.peaks.number} if self.problem.peaks else {}),
             **rules,
             **self.origin,
         }

@@ -19,6 +19,7 @@ METHOD = (
     "CEC 2022, one below 1e-8 counts as 0."
 )
 _ABSENT = "-"
+_NICHING = {"peak ratio": "peak_ratio", "F1": "f1"}
 
 
 class Table(NamedTuple):
@@ -60,6 +61,8 @@ def summary(cells: Sequence[CellResults]) -> Table:
         ]
     if any(t is None and not cell.feasible.all() for cell, t in zip(cells, targets, strict=True)):
         counts["feasible"] = [_share(cell.feasible) for cell in cells]
+    if all(cell.found is not None for cell in cells):
+        counts |= {name: [_mean([cell], name) for cell in cells] for name in _NICHING}
     header = ["algorithm", *counts, "gens", "evals", "best", "mean", "worst", "std"]
     rows = [
         [cell.algorithm, *(column[index] for column in counts.values()), *_figures(cell)]
@@ -96,6 +99,22 @@ def ranking(results: Results) -> Table | None:
     rows = [[problems[0][i].algorithm, f"{ranks[i]:.2f}"] for i in np.argsort(ranks, kind="stable")]
     test = "" if p_value is None else f", p = {p_value:.2g}"
     return Table(title + test, ["algorithm", "mean rank"], rows)
+
+
+def niching(results: Results) -> Table | None:
+    problems = [cells for cells in complete(results) if cells[0].found is not None]
+    if len(problems) < 2:
+        return None
+    rows = [
+        [same[0].algorithm, *(_mean(same, name) for name in _NICHING)]
+        for same in zip(*problems, strict=True)
+    ]
+    title = f"Means over {len(problems)} niching problems, at an accuracy of 1e-4"
+    return Table(title, ["algorithm", *_NICHING], rows)
+
+
+def _mean(cells: Sequence[CellResults], measure: str) -> str:
+    return f"{np.mean([getattr(cell, _NICHING[measure]).mean() for cell in cells]):.3f}"
 
 
 def wins_and_losses(results: Results) -> Table | None:

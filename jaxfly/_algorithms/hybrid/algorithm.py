@@ -21,6 +21,10 @@ class Hybrid(Descending):
     schedule: str | None = static(default=None)
     takes_turns: bool = static(default=False)  # whatever the size, as older states' runs do
 
+    @property
+    def ignores_fixed(self) -> bool:
+        return True
+
     def stored(self, dim: int) -> int:
         # Studies split their runs by this number, so changing it would orphan stored results.
         matrix = dim**2 if dim <= MOST_VARIABLES_WITH_MATRIX else 0

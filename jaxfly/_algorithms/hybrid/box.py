@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfly._algorithms.hybrid.algorithm import Hybrid, is_large
+from jaxfly._algorithms.hybrid.algorithm import is_large
 from jaxfly._algorithms.hybrid.width import takes_turns
 from jaxfly._core.pinned import pinned
 from jaxfly._core.space import Space
@@ -13,7 +13,7 @@ from jaxfly.parts import Algorithm
 
 
 def suited(algorithm: Algorithm, space: Space) -> Space:
-    if not isinstance(algorithm, Hybrid):
+    if not algorithm.ignores_fixed:
         return space
     return pinned(space.with_even_units(is_large(space.free_dim)))
 
