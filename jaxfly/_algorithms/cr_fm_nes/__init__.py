@@ -44,18 +44,21 @@ class CrFmNes(Algorithm):
         z = random.normal(key, (math.ceil(n / 2), d)).astype(memory.centre.dtype)
         scales = self._unit(context) * memory.size * memory.shape.scales
         steps = scales[None] * memory.shape.stretched(z)
-        return Proposal.whole(memory.centre[None] + jnp.concatenate([steps, -steps])[:n], z)
+        x = memory.centre[None] + jnp.concatenate([steps, -steps])[:n]
+        outside = x - jnp.clip(x, context.lower[None], context.upper[None])
+        strayed = jnp.sum((outside / jnp.where(scales > 0, scales, 1)[None]) ** 2, axis=1)
+        return Proposal.whole(x, (z, strayed / math.sqrt(d)))
 
     def update(
         self, key: Array, memory: Memory, proposal: Proposal, score: Score, context: Context
     ) -> Memory:
-        z, n, d = proposal.note, self.pop_size, len(memory.centre)
+        (z, strayed), n, d = proposal.note, self.pop_size, len(memory.centre)
         lengths = jnp.tile(jnp.linalg.norm(z, axis=1), 2)[:n]
         failed = score.violation == jnp.inf
-        score_by_length = score.replace(
-            value=jnp.where(failed, lengths, score.value).astype(score.value.dtype)
-        )
-        places = rank.ranks(score_by_length).astype(z.dtype)
+        # Beyond a wall nothing changes, so without a fine the scales would grow there unchecked.
+        fine = strayed * jnp.mean(jnp.abs(score.value - score.value.min()), where=~failed)
+        values = jnp.where(failed, lengths, score.value + jnp.where(fine > 0, fine, 0))
+        places = rank.ranks(score.replace(value=values.astype(score.value.dtype))).astype(z.dtype)
         count = jnp.maximum(n - failed.sum(), 1).astype(z.dtype)
         merits = jnp.maximum(math.log(n / 2 + 1) - jnp.log(places + 1), 0)
         parents = merits.sum() ** 2 / jnp.sum(merits**2)
@@ -124,8 +127,8 @@ def cr_fm_nes(pop_size: int | None = None, *, sigma: float = 0.1) -> Algorithm:
     best of the first swarm. `sigma` starts as a share of each variable's width, or at `scale` if
     that is less.
 
-    Beyond the paper, points are clipped to the box, no scale changes by more than half in one
-    generation, and a cloud that has vanished or exploded starts again from its best point.
+    Beyond the paper, points are clipped to the box and fined for it, no scale changes by more than
+    half in one generation, and a cloud that has vanished or exploded starts again.
     """
     n = 0 if pop_size is None else checks.count("pop_size", pop_size, 4)
     return CrFmNes(n, checks.number("sigma", sigma, 1e-12, 10))

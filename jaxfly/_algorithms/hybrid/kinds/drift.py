@@ -86,9 +86,9 @@ class Drift(Kind):
         )
         bowl = measured.bowl
         merits = jnp.where(is_whole, jnp.clip(_ratio(bowl.rise - rises, bowl.scatter), -2, 2), 0)
-        shape = self.shape.refitted(
-            z, merits.astype(z.dtype) / pairs, learnt.path, 2 * pairs, pairs
-        )
+        # A path that leads nowhere would stretch the cloud along it without end.
+        path = jnp.clip(learnt._kept / _KEPT_PROMISE, 1e-3, 1).astype(z.dtype) * learnt.path
+        shape = self.shape.refitted(z, merits.astype(z.dtype) / pairs, path, 2 * pairs, pairs)
         # From a centre that fails, it falls back on the best point.
         fallen = self.replace(centre=scene.best.x, trust=self.trust / 2)
         learnt = select(jnp.isfinite(level), learnt.replace(shape=shape, age=self.age + 1), fallen)
@@ -102,6 +102,11 @@ class Drift(Kind):
 
     def is_over(self, scene: Scene, context: Context) -> Array:
         return self.waited > _REVIEW * len(self.centre)
+
+    @property
+    def _kept(self) -> Array:
+        """The share of their promise that its steps have kept."""
+        return _ratio(self.gained, self.promised)
 
     def _rate(self, pairs: Array) -> Array:
         """One over the rounds in which it sees every direction."""
@@ -162,10 +167,11 @@ class Drift(Kind):
         )
 
     def _resized(self, has_slope: Array, pairs: Array, context: Context) -> Self:
-        """Towards about each variable's distance from the optimum; and up, on a plateau."""
+        """Towards each variable's distance from the optimum; down while steps fail, up if flat."""
         d, bowl = len(self.centre), self.bowl
         aim = _BLUR * jnp.sqrt(self.trust * d)
         gap = jnp.clip(jnp.log(aim / jnp.maximum(_ratio(bowl.rise, bowl.slope), 1e-3)), -3, 2)
+        gap = jnp.minimum(gap, jnp.maximum(6 * (self._kept - _KEPT_PROMISE), -1))
         growth = jnp.exp(jnp.where(has_slope, self._rate(pairs) * gap * 0.35, 0.2))
         widest = jnp.where(context.space.is_bent, 1, context.width / 4)
         most = 1 / jnp.mean(self.size * self.shape.scales / widest, where=context.width > 0)
