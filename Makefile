@@ -40,6 +40,9 @@ benchmarks: $(VENV)/.with-peers
 	$(BIN)/python -m experiments.bbob
 	$(BIN)/python -m experiments.cec2006
 	$(BIN)/python -m experiments.cec2022
+	$(BIN)/python -m experiments.rounds
+	$(BIN)/python -m experiments.large
+	$(BIN)/python -m experiments.niching
 	$(BIN)/python -m experiments.noise
 	$(BIN)/python -m experiments.ranking
 

@@ -24,6 +24,9 @@ nav:
   - index.md
   - choosing.md
   - usage.md
+  - rounds.md
+  - large.md
+  - optima.md
   - pipelines.md
   - algorithms.md
   - problems.md

@@ -1,4 +1,4 @@
-"""The manual's pictures. Run this for the README's; the papers' come with their studies."""
+"""The manual's pictures. Run this for those that do not come with a paper's studies."""
 
 from typing import Any
 
@@ -70,6 +70,23 @@ def huang_peaks(results: studies.Results) -> None:
     _save(figure, "huang2018_peaks")
 
 
+def rounds() -> None:
+    figure = _figure(7, 3.8)
+    ax, rows = figure.subplots(), common.load("rounds")["rows"]
+    rows = [r for r in rows if (r["suite"], r["solver"], r["dim"]) == ("bbob", "hybrid", 10)]
+    for width in sorted({row["width"] for row in rows}, reverse=True):
+        curve = [(row["rounds"], row["score"]) for row in rows if row["width"] == width]
+        ax.plot(*zip(*curve, strict=True), "o-", label=f"{width:,}" if width else "10, frugal")
+    ax.set(
+        xscale="log", ylim=(0, 1), xlabel="rounds in the budget", ylabel="share of targets reached"
+    )
+    ax.set(title="hybrid on BBOB, 10 variables")
+    ax.set_xticks(ticks := sorted({row["rounds"] for row in rows}), map(str, ticks))
+    ax.legend(title="points a round", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.spines[["top", "right"]].set_visible(False)
+    _save(figure, "rounds")
+
+
 def readme() -> None:
     figure = _figure(10, 3.5)
     ground, curves = figure.subplots(1, 2, width_ratios=(1, 1.9))
@@ -91,3 +108,4 @@ def readme() -> None:
 if __name__ == "__main__":
     common.set_up_jax()
     readme()
+    rounds()

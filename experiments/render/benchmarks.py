@@ -17,7 +17,7 @@ _SOLVERS = {
 }
 
 
-def _speed(section: str) -> list[dict[str, Any]]:
+def speed_rows(section: str) -> list[dict[str, Any]]:
     return [row for row in common.load(SPEED_RESULTS)["rows"] if row["section"] == section]
 
 
@@ -27,7 +27,7 @@ def speed_environment() -> str:
 
 def numba() -> str:
     rows = []
-    for row in _speed("numba"):
+    for row in speed_rows("numba"):
         ours, gain = row["jaxfly_us"], row["numba_us"] / row["jaxfly_us"]
         times = (f"{ours:.3g}", f"{row['numba_us']:.4g}", f"{gain:.1f}x")
         floor = (f"{row['floor_us']:.3g}", f"{ours / row['floor_us']:.1f}x")
@@ -37,7 +37,7 @@ def numba() -> str:
 
 
 def packages() -> str:
-    times = {row["library"]: row["us_per_evaluation"] for row in _speed("packages")}
+    times = {row["library"]: row["us_per_evaluation"] for row in speed_rows("packages")}
     rows = ([name, f"{time:.3g}", f"{time / times['jaxfly']:.0f}x"] for name, time in times.items())
     return common.table(["library", "µs per evaluation", "against jaxfly"], rows)
 
@@ -53,20 +53,21 @@ def evosax() -> str:
             f"{r['evosax_us']:.3g}",
             f"{r['evosax_us'] / r['jaxfly_us']:.1f}x",
         ]
-        for r in _speed("evosax")
+        for r in speed_rows("evosax")
     )
     return common.table(["ours", "evosax's", "n", "d", "jaxfly", "evosax", "speed-up"], rows)
 
 
 def scipy() -> str:
     rows = (
-        [r["library"], f"{r['seconds']:.3g}", f"{r['median_value']:.2g}"] for r in _speed("scipy")
+        [r["library"], f"{r['seconds']:.3g}", f"{r['median_value']:.2g}"]
+        for r in speed_rows("scipy")
     )
     return common.table(["library", "seconds for 50 runs", "median value reached"], rows)
 
 
 def stragglers() -> str:
-    (row,) = _speed("stragglers")
+    (row,) = speed_rows("stragglers")
     return (
         f"With {row['stuck']} of 50 runs stuck, the batch takes {row['seconds']:.2g} s, "
         f"against {row['seconds_if_all_ran_on']:.2g} s when all 50 run to the cap."
@@ -74,7 +75,7 @@ def stragglers() -> str:
 
 
 def growth() -> str:
-    rows = _speed("growth")
+    rows = speed_rows("growth")
     needs = {"usual": "1x", "10 x n": "up to 100x"}
     lines = (
         [
@@ -96,15 +97,47 @@ def wide() -> str:
             *(f"{r['seconds']:.2g}", f"{r['wide_seconds'] / r['seconds']:.1f}x"),
             *(f"{r['mib']:.2g}", f"{r['wide_mib'] / r['mib']:.1f}x"),
         ]
-        for r in _speed("wide")
+        for r in speed_rows("wide")
     )
     return common.table(
         ["algorithm", "seconds at 10,000", "at 100,000", "MiB at 10,000", "at 100,000"], rows
     )
 
 
+def pool() -> str:
+    rows = speed_rows("pool")
+    lines = (
+        [
+            r["solver"],
+            r["reached"],
+            *(
+                (f"{t:.1f}", f"{t / rows[0]['seconds']:.1f}x")
+                if (t := r["seconds"])
+                else ("over 30", "")
+            ),
+        ]
+        for r in rows
+    )
+    return common.table(["solver", "runs within 30 s", "median seconds", "against `hybrid`"], lines)
+
+
+def per_round() -> str:
+    rows = speed_rows("per_round")
+    lines = (
+        [
+            f"{r['width']:,}",
+            *(f"{r['hybrid_ms']:.3g}", f"{r['hybrid_ms'] / rows[0]['hybrid_ms']:.1f}x"),
+            *(f"{r['cma_es_ms']:.3g}", f"{r['hybrid_ms'] / r['cma_es_ms']:.2f}x"),
+        ]
+        for r in rows
+    )
+    return common.table(
+        ["width", "`hybrid`, ms", "growth", "`cma-es`, ms", "`hybrid` takes"], lines
+    )
+
+
 def suite() -> str:
-    (row,) = _speed("suite")
+    (row,) = speed_rows("suite")
     ours, theirs = row["jaxfly_seconds"], row["pycma_seconds"]
     return f"It takes {ours:.0f} s, and pycma {theirs:,.0f} s: {theirs / ours:.1f} times as long."
 
@@ -118,7 +151,7 @@ def cold() -> str:
             f"{r['with_cache_seconds']:.1f}",
             f"{r['peak_mib']:.0f}",
         ]
-        for r in _speed("cold")
+        for r in speed_rows("cold")
     )
     header = [
         "algorithm",
@@ -131,7 +164,7 @@ def cold() -> str:
 
 
 def latency() -> str:
-    times = {row["job"]: row["seconds"] for row in _speed("latency")}
+    times = {row["job"]: row["seconds"] for row in speed_rows("latency")}
     rows = ([job, f"{time:.2g}", f"{time / times['pycma']:.2g}x"] for job, time in times.items())
     return common.table(["job", "seconds", "against pycma"], rows)
 
@@ -140,7 +173,7 @@ def bbob() -> str:
     results, rows = common.load("bbob"), {}
     for row in results["rows"]:
         scores = rows.setdefault((row["budget"], row["dim"]), dict.fromkeys(_SOLVERS, ""))
-        scores[row["solver"]] = _with_error(row)
+        scores[row["solver"]] = with_error(row)
     lines = ([f"{budget} d", dim, *scores.values()] for (budget, dim), scores in rows.items())
     table = common.table(["evaluations", "d", *_SOLVERS.values()], lines)
     return f"{table}\n\nMeasured with: {common.in_words(results['environment'])}."
@@ -167,7 +200,7 @@ def cec2006() -> str:
     return common.table(header, lines)
 
 
-def _with_error(row: dict[str, Any]) -> str:
+def with_error(row: dict[str, Any]) -> str:
     return f"{row['score']:.3f} ± {row['error']:.3f}"
 
 
@@ -175,7 +208,7 @@ def cec2022() -> str:
     names = {"hybrid": "`hybrid`", "l-shade": "`l-shade`", "minionpy-l-shade": "minionpy's L-SHADE"}
     names |= {"reflecting-l-shade": "the same, reflecting at walls"}
     names |= {"jso": "minionpy's jSO", "lsrtde": "minionpy's LSRTDE"}
-    rows = {row["solver"]: _with_error(row) for row in common.load("cec2022")["rows"]}
+    rows = {row["solver"]: with_error(row) for row in common.load("cec2022")["rows"]}
     return common.table(["solver", "score"], ([name, rows[key]] for key, name in names.items()))
 
 
@@ -195,7 +228,7 @@ def ranking() -> str:
     lines = (
         [
             f"`{row['solver']}`",
-            _with_error(row),
+            with_error(row),
             *(f"{np.mean(row['by_function'][a:b]):.2f}" for a, b in groups.values()),
         ]
         for row in sorted(common.load("ranking")["rows"], key=lambda row: -row["score"])
@@ -212,8 +245,8 @@ def designs() -> str:
 
 
 def headlines() -> str:
-    large = next(r for r in _speed("numba") if (r["precision"], r["d"]) == ("float64", 100))
-    times = sorted(row["us_per_evaluation"] for row in _speed("packages"))
+    large = next(r for r in speed_rows("numba") if (r["precision"], r["d"]) == ("float64", 100))
+    times = sorted(row["us_per_evaluation"] for row in speed_rows("packages"))
     score = {
         r["solver"]: r["score"]
         for r in common.load("bbob")["rows"]
@@ -233,3 +266,19 @@ def headlines() -> str:
         f"{solved['hybrid']:.0%} of its runs, SLSQP with restarts {solved['slsqp']:.0%} and "
         f"pycma {solved['pycma']:.0%}."
     )
+
+
+def many() -> str:
+    lines = (
+        [
+            row["solver"],
+            f"{row['us'][0]:.0f}",
+            f"{row['us'][0] / row['evosax_us']:.2f}x",
+            f"{row['us'][1] / row['us'][0]:.1f}x",
+            f"{row['mib'][0]:.0f}",
+            f"{row['mib'][1] / row['mib'][0]:.1f}x",
+        ]
+        for row in speed_rows("many")
+    )
+    header = ["µs per evaluation", "over evosax's CR-FM-NES", "at 100,000", "MiB", "at 100,000"]
+    return common.table(["10,000 variables", *header], lines)

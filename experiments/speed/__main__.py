@@ -20,7 +20,8 @@ def main() -> None:
     # Some tables start fresh processes, which must find room on a GPU.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     common.set_up_jax()
-    from experiments.speed import fireflies, growth, latency, others, suite  # evosax starts JAX
+    # Only now, since evosax starts JAX.
+    from experiments.speed import fireflies, growth, latency, many, others, suite, workers
 
     sections = {
         "numba": fireflies.against_numba,
@@ -31,6 +32,9 @@ def main() -> None:
         "stragglers": growth.stragglers,
         "growth": growth.tenfold,
         "wide": growth.wide_batches,
+        "per_round": growth.per_round,
+        "many": many.many_variables,
+        "pool": workers.on_a_pool,
         "latency": latency.one_problem,
         "cold": growth.cold_starts,
     }

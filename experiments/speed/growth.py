@@ -84,6 +84,17 @@ def wide_batches() -> Rows:
         }
 
 
+def per_round() -> Rows:
+    """One run with 10 variables, inside `jit`, for as many rounds as it needs to be timed."""
+    for width, rounds in ((1024, 300), (10_000, 40), (100_000, 40)):
+        jobs = (
+            jax.jit(functools.partial(_job, None, width, 10, rounds, name))
+            for name in ("hybrid", "cma_es")
+        )
+        ours, theirs = (1e3 * spent / rounds for spent in seconds(*jobs, rounds=3))
+        yield {"width": width, "hybrid_ms": ours, "cma_es_ms": theirs}
+
+
 def cold_starts() -> Rows:
     for name, n in (("de", 50), ("sfa", 25), ("ad_ifa", 25), ("hybrid", None)):
         sizes = {"runs": None, "n": n, "d": 8, "generations": 200, "name": name}

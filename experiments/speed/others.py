@@ -17,7 +17,7 @@ EVALUATIONS = 20_000
 
 
 def _ours(name: str, n: int, d: int, key: jax.Array) -> jax.Array:
-    algorithm = getattr(jaxfly, name)(n)
+    algorithm = name if name == "hybrid" else getattr(jaxfly, name)(n)
     return jaxfly.minimize(
         sphere, box(d), key=key, algorithm=algorithm, max_iter=EVALUATIONS // n
     ).x
