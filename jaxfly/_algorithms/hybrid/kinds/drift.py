@@ -167,11 +167,11 @@ class Drift(Kind):
         )
 
     def _resized(self, has_slope: Array, pairs: Array, context: Context) -> Self:
-        """Towards each variable's distance from the optimum; down while steps fail, up if flat."""
+        """Towards each variable's distance from the optimum; up only while steps pay, or if flat."""
         d, bowl = len(self.centre), self.bowl
         aim = _BLUR * jnp.sqrt(self.trust * d)
         gap = jnp.clip(jnp.log(aim / jnp.maximum(_ratio(bowl.rise, bowl.slope), 1e-3)), -3, 2)
-        gap = jnp.minimum(gap, jnp.maximum(6 * (self._kept - _KEPT_PROMISE), -1))
+        gap = jnp.minimum(gap, jnp.maximum(6 * (self._kept - 2 * _KEPT_PROMISE), 0))
         growth = jnp.exp(jnp.where(has_slope, self._rate(pairs) * gap * 0.35, 0.2))
         widest = jnp.where(context.space.is_bent, 1, context.width / 4)
         most = 1 / jnp.mean(self.size * self.shape.scales / widest, where=context.width > 0)
