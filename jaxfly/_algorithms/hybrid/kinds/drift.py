@@ -167,11 +167,14 @@ class Drift(Kind):
         )
 
     def _resized(self, has_slope: Array, pairs: Array, context: Context) -> Self:
-        """Towards each variable's distance from the optimum; up only while steps pay, or if flat."""
+        """Towards each variable's distance from the optimum; and up, on a plateau."""
         d, bowl = len(self.centre), self.bowl
         aim = _BLUR * jnp.sqrt(self.trust * d)
         gap = jnp.clip(jnp.log(aim / jnp.maximum(_ratio(bowl.rise, bowl.slope), 1e-3)), -3, 2)
-        gap = jnp.minimum(gap, jnp.maximum(6 * (self._kept - 2 * _KEPT_PROMISE), 0))
+        # A wide cloud's centre flees to the walls if the landscape only cares for its direction.
+        on_walls = jnp.mean((self.centre <= context.lower) | (self.centre >= context.upper))
+        most_gap = jnp.maximum(6 * (self._kept - 2 * _KEPT_PROMISE), -1)
+        gap = jnp.where(on_walls > 0.02, jnp.minimum(gap, most_gap), gap)
         growth = jnp.exp(jnp.where(has_slope, self._rate(pairs) * gap * 0.35, 0.2))
         widest = jnp.where(context.space.is_bent, 1, context.width / 4)
         most = 1 / jnp.mean(self.size * self.shape.scales / widest, where=context.width > 0)
