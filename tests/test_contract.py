@@ -18,7 +18,7 @@ SAME_PARTS_AS_OTHERS = ("lf-fa", "ls-lf-fa", "sfa", "safa", "vssfa")
 pytestmark = pytest.mark.parametrize(
     "name",
     [slow(name) if name in SAME_PARTS_AS_OTHERS else name for name in jaxfly.ALGORITHMS]
-    + [slow("hybrid, frugal"), "hybrid, wide"],
+    + [slow("hybrid, frugal"), slow("hybrid, wide")],
 )
 
 f32 = np.float32

@@ -16,9 +16,12 @@ import pytest
 
 import jaxfly
 from experiments.render import pages
+from tests.helpers import slow
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r'^```(python|toml)(?: title="(.*?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
+WITH_EXAMPLES = [page for page in pages.pages() if BLOCK.search(page.read_text("utf-8"))]
+SLOW_PAGES = ("large", "pipelines")
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(jaxfly.__path__, "jaxfly.")
@@ -30,7 +33,9 @@ EXAMPLES = [
 
 @pytest.mark.usefixtures("users_defaults")
 @pytest.mark.parametrize(
-    "page", [p for p in pages.pages() if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+    "page",
+    [slow(page) if page.stem in SLOW_PAGES else page for page in WITH_EXAMPLES],
+    ids=lambda page: page.name,
 )
 def test_a_pages_examples_run(page, tmp_path, monkeypatch, request):
     if page.name == "pipelines.md":

@@ -82,6 +82,7 @@ def test_inside_jit_each_run_is_judged_for_itself():
     assert found.state.starts.tolist() == [0, 1]  # only the second has begun again
 
 
+@pytest.mark.slow
 def test_the_default_with_one_more_constraint():
     go = functools.partial(solve, algorithm="hybrid")
     state = go(constraints=lambda x: x[0] - 3, max_evals=300).state

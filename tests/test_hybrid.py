@@ -156,6 +156,7 @@ def test_a_small_discrete_space_is_enumerated_once(width):
     assert result.fun == min(seen.values)
 
 
+@pytest.mark.slow
 def test_under_noise_it_recommends_a_point_and_reports_an_unbiased_mean():
     def go(**options):
         result = jaxfly.maximize(measure, [(-5, 5)] * 10, noisy=True, runs=12, **options)

@@ -101,6 +101,7 @@ def test_noise():
     assert result.fun == pytest.approx(float(sphere(result.x - 1)), abs=0.02)
 
 
+@pytest.mark.slow
 def test_fixed_variables_count_for_nothing():
     free = {"a": Real(-5, 5), "b": Real(1e-3, 10, log=True), "c": Integer(0, 5)}
     fixed = {"aa": Real(np.ones(120), np.ones(120)), "bb": Integer(3, 3)}

@@ -127,6 +127,7 @@ def test_a_state_goes_on_only_from_the_x0_that_it_was_measured_from():
 Colour = enum.Enum("Colour", ["red", "green"])
 
 
+@pytest.mark.slow
 def test_a_small_mixed_grid_is_enumerated_and_hands_back_the_users_objects():
     layers = [(8,), (8, 4), None]
     bounds = {

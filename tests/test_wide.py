@@ -125,6 +125,7 @@ def width_of(bounds=BOX, **options):
     return jax.eval_shape(lambda: jaxfly.minimize(sphere, bounds, **options)).pop_size
 
 
+@pytest.mark.slow
 def test_an_accelerator_gets_a_width_that_fills_it_within_the_budget(monkeypatch):
     assert width_of() == 9
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -135,6 +136,7 @@ def test_an_accelerator_gets_a_width_that_fills_it_within_the_budget(monkeypatch
         assert width_of() == 9
 
 
+@pytest.mark.slow
 def test_a_map_gets_the_usual_batch_filled_and_its_state_goes_on_anywhere():
     def counting(job, tasks):
         sizes.append(len(tasks))
