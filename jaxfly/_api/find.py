@@ -49,7 +49,7 @@ def _find_minima(request: Finding) -> Optima:
 
     Examples:
         >>> optima = jaxfly.find_minima(lambda x: jnp.sin(x[0]) ** 2 + x[1] ** 2, [(-4, 4)] * 2)
-        >>> print(jnp.sort(jnp.abs(optima.x[:, 0])).round(2))
+        >>> print(np.sort(np.abs(np.asarray(optima.x)[:, 0])).round(2))
         [0.   3.14 3.14]
     """
     return _find(request, 1)
