@@ -38,7 +38,7 @@ class Lane(Node):
     best: Swarm  # of the descent, or of the cloud's last batch
     range: Array  # a running mean of the cloud's
     tries: Array  # since it left its firefly
-    is_checked: Array  # by a cloud, or by a second descent
+    is_checked: Array  # by a cloud, or with constraints by a second descent
     is_scouting: Array  # whether it set out as a cloud
 
     @classmethod
@@ -71,7 +71,7 @@ class Lane(Node):
             best=Swarm(x, Score(never, never)),
             range=jnp.zeros_like(never),
             tries=self.tries + 1,
-            is_checked=self.is_checked | (batches > 0),
+            is_checked=jnp.where(batches > 0, context.constraints.count == 0, self.is_checked),
         )
 
     def is_stuck(self, relief: Array) -> Array:

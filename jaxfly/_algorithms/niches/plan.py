@@ -10,8 +10,9 @@ from jaxfly._algorithms.niches.errands import next_errand
 from jaxfly._algorithms.niches.judge import FREE, Judge, Verdict
 from jaxfly._algorithms.niches.lane import DESCENDING, FLOCKING, IDLE, POLISHING, WAITING, Errand
 from jaxfly._algorithms.niches.memory import Memory
+from jaxfly._algorithms.sqp.state import CONVERGED, Descent
 from jaxfly._core import rank
-from jaxfly._core.tree import select, take, when
+from jaxfly._core.tree import dot, select, take, when
 from jaxfly.parts import Context, random
 
 _MOST_TRIES, _MOST_WHOLE_STEPS = 4, 1000  # of one search; a discrete variable moves one at a time
@@ -51,6 +52,9 @@ def _stopped(memory: Memory, ended: Array, within: Array, context: Context) -> t
     # A descent that is stuck on a kink may lie just short of the goal.
     leeway = jnp.where(jax.vmap(lambda lane: lane.is_stuck(relief))(lanes), 1e-3 * relief, 0)
     falls_short = (reached.violation > 0) | (reached.value > goal + leeway)
+    # Nothing but a descent's convergence vouches for a point on a constraint.
+    last = lanes.descent.descent
+    falls_short |= lanes.is_checked & last.prices.any(axis=1) & (last.phase != CONVERGED)
     polishes = ended & (lanes.phase == FLOCKING) & (context.constraints.count > 0)
     in_vain = ~polishes & ((ended & falls_short) | is_hopeless)
     phase = jnp.where(ended, WAITING, lanes.phase)
@@ -77,13 +81,25 @@ def _heard(
     moves = goes_on | (checks & ~is_stuck)
     reach = jnp.maximum(jnp.where(moves, 2 * verdict.reach, 0), POLISHING)
     x = select(moves, verdict.lower[None], lanes.best.x)
-    again = Errand(x, reach, flocks.astype(jnp.int32))
+    x = select(checks & ~is_stuck, jax.vmap(_along_constraints)(lanes.descent.descent, x), x)
+    again = Errand(jax.vmap(context.space.clip)(x), reach, flocks.astype(jnp.int32))
     has_found = is_heard & verdict.is_new & is_wanted
     account = memory.account.rewarded(has_found, lanes.is_scouting, len(context.lower))
     lanes = lanes.replace(
         phase=jnp.where(is_heard, IDLE, lanes.phase), is_checked=lanes.is_checked | checks
     )
     return memory.replace(lanes=lanes, account=account), retries, again
+
+
+def _along_constraints(descent: Descent, aside: Array) -> Array:
+    """As far from the descent's end, but along its constraints. Straight off, it would return."""
+    step, normal = (
+        (aside - descent.x) * descent.per_unit,
+        dot(descent.multipliers, descent.slopes[1:]),
+    )
+    along = step - normal * dot(normal, step) / dot(normal, normal)
+    along *= jnp.linalg.norm(step) / jnp.linalg.norm(along)
+    return jnp.where(jnp.isfinite(along).all(), descent.x + descent.stencil.unit * along, aside)
 
 
 def _next_hearing(key: Array, memory: Memory, context: Context) -> Judge:
