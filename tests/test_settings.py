@@ -1,5 +1,7 @@
 """Under JAX's stricter settings and other transformations."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,3 +117,16 @@ def test_one_runs_evaluations_can_be_spread_over_the_devices():
     jax.effects_barrier()
     assert seen == {(0, 5), (1, 5)}
     np.testing.assert_allclose(result.x, jaxfly.minimize(sphere, BOX, algorithm=DE, max_iter=9).x)
+
+
+def test_no_module_holds_an_array_that_jax_would_keep_in_one_precision():
+    """JAX reuses its first conversion of a NumPy array, even after x64 is switched."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("jaxfly.")]
+    held = [
+        f"{module.__name__}.{name}"
+        for module in modules
+        for name, value in vars(module).items()
+        if isinstance(value, np.ndarray) and value.size and value.itemsize == 8
+    ]
+    assert len(modules) > 100
+    assert not held

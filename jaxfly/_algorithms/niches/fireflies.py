@@ -18,7 +18,7 @@ from jaxfly._core.tree import Node, select, take, when
 from jaxfly.parts import Context, Proposal, random
 
 CAPACITY = 1024
-_STOPS = np.array([0.5, 0.25, 0.75, 0.1])  # on the way to one, in the order that they are tried
+_STOPS = (0.5, 0.25, 0.75, 0.1)  # on the way to one, in the order that they are tried
 UNHEEDED, FLYING, ATTRACTED, LEADER, SPENT = range(5)
 
 

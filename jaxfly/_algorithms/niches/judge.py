@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxfly._algorithms.niches.archive import (
@@ -29,7 +28,7 @@ from jaxfly._core.tree import Node, select, take
 from jaxfly.parts import Context, Proposal, random
 
 FREE, COMPARING, POLLING = range(3)
-_STOPS = np.array([0.02, 0.1, 0.25, 0.5])  # from the dimmer of the two; one more row lies aside
+_STOPS = (0.02, 0.1, 0.25, 0.5)  # from the dimmer of the two; one more row lies aside
 _FARTHER, _FARTHEST, _WIDE = 4, 0.5, 0.02  # of a poll: its growth, and in widths
 _ASIDE = 5e-3  # in widths
 _SHALLOW = 0.02  # a ridge, as a share of the rise as far to one side

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxfly._algorithms.sqp import qp
 from jaxfly._core.tree import dot, product
 
 _ITERATIONS = 12
-_SHARES = np.r_[0, 2.0 ** np.arange(-20, 1)]  # of a Newton step, which may overshoot by far
+_SHARES = (0, *(2.0**k for k in range(-20, 1)))  # of a Newton step, which may overshoot by far
 
 
 class Nearest(NamedTuple):

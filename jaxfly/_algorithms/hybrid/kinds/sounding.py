@@ -14,7 +14,7 @@ from jaxfly._algorithms.hybrid.kinds import Kind, Scene
 from jaxfly._core.rank import Score
 from jaxfly.parts import Context, Proposal, random
 
-_FAR, _NEAR = np.array([1, -1, 1 / 4, -1 / 4]), np.arange(1, 7)
+_FAR, _NEAR = (1, -1, 1 / 4, -1 / 4), (1, 2, 3, 4, 5, 6)
 _POINTS = len(_FAR) + len(_NEAR)
 _DROWNED = 1e-3  # noise, as a share of what a first step changes
 _KINKED = (
@@ -47,7 +47,8 @@ class Sounding(Kind):
 
     def propose(self, key: Array, rows: int, scene: Scene, context: Context) -> Proposal:
         tiny = jnp.minimum(np.sqrt(jnp.finfo(self.x.dtype).eps), self.reach / 30)
-        lengths = jnp.concatenate([self.reach * _FAR, tiny * _NEAR]).astype(self.x.dtype)
+        far, near = (jnp.array(shares, self.x.dtype) for shares in (_FAR, _NEAR))
+        lengths = jnp.concatenate([self.reach * far, tiny * near]).astype(self.x.dtype)
         slots = self.count + jnp.arange(rows)
         x = self.x[None] + lengths.take(slots, mode="clip")[:, None] * self.line[None]
         return Proposal(x, slots < _POINTS)
