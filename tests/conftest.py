@@ -62,11 +62,11 @@ def users_defaults():
 
 @pytest.fixture
 def fused(monkeypatch):
-    """Sends even small jobs to the fused loop."""
-    monkeypatch.setattr(choice, "_MOST_RUNS", 0)
+    """Fuses the objective into the loop, even in small jobs."""
+    monkeypatch.setattr(choice, "suits_relay", lambda *job, once=False: False)
 
 
-@pytest.fixture(params=["host", "fused"])
+@pytest.fixture(params=["relayed", "fused"])
 def either_loop(request):
     if request.param == "fused":
         request.getfixturevalue("fused")

@@ -108,6 +108,7 @@ def test_a_containers_limits_are_kept(files, cores, memory, tmp_path, monkeypatc
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(devices, "_CGROUP", tmp_path)
+    monkeypatch.setattr(devices, "_host_memory", devices._host_memory.__wrapped__)
     monkeypatch.setattr("os.sched_getaffinity", lambda pid: range(7), raising=False)
     monkeypatch.setattr(jax.config, "update", lambda name, value: None)
     assert jaxfly.use_all_cores() == cores

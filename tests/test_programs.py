@@ -3,6 +3,7 @@
 import functools
 import gc
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import chex
 import jax
@@ -11,8 +12,10 @@ import numpy as np
 import pytest
 
 import jaxfly
+from jaxfly import studies
 from jaxfly._execution import choice, programs
 from jaxfly._execution.packing import pack
+from jaxfly._objective.tracing import Traced
 from tests.helpers import BOX, sphere
 
 solve = functools.partial(
@@ -23,16 +26,63 @@ solve = functools.partial(
 )
 
 
-def test_a_new_objective_or_history_does_not_compile_the_algorithm(compilations):
+@pytest.mark.parametrize(
+    ("jit", "algorithms"),
+    [(True, ["jit(start_all)", "jit(advance_all)"]), (False, ["jit(begin)", "jit(step)"])],
+)
+def test_a_new_objective_or_history_does_not_compile_the_algorithm(jit, algorithms, compilations):
     with compilations() as seen:
         jax.clear_caches()
-        solve(sphere)
-    assert seen.count("jit(_begin)") == seen.count("jit(_step)") == 1
+        solve(sphere, jit=jit)
+    assert list(map(seen.count, algorithms)) == [1, 1]
     with compilations() as seen:
-        solve(lambda x: jnp.abs(x - 0.123).sum(), constraints=lambda x: x[0], history=3)
-        solve(lambda x: np.abs(x).sum(), jit=False)
-    assert "jit(_evaluate)" in seen
-    assert not {"jit(_begin)", "jit(_step)"} & set(seen)
+        solve(lambda x: abs(x - 0.123).sum(), constraints=lambda x: x[0], history=3, jit=jit)
+    assert ("jit(_evaluate)" in seen) == jit
+    assert not set(algorithms) & set(seen)
+
+
+def test_a_study_compiles_each_algorithm_once_and_its_cells_stand_alone(tmp_path, compilations):
+    ids = ["wu2020/zakharov", "wang2014/rastrigin", "wang2014/ackley"]
+    settings = {"algorithms": "de", "dims": 7, "runs": 12, "max_iter": 20}
+    with compilations() as seen:
+        together = studies.run(studies.read(problems=ids, **settings))
+    assert seen.count("jit(start_all)") == seen.count("jit(advance_sharded)") == 1
+    assert seen.count("jit(_evaluate)") == len(ids)
+    (alone,) = studies.run(studies.read(problems=ids[-1], **settings)).cells
+    np.testing.assert_array_equal(alone.x, together.cells[-1].x)
+    assert len({cell.fun[0] for cell in together.cells}) == len(ids)
+
+
+def test_the_loop_comes_from_the_disk_cache_and_calls_the_new_objective():
+    hits = []
+
+    def listen(event, **_):
+        hits.append(event.endswith("/cache_hits"))
+
+    least = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.clear_caches()
+    solve(sphere)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+    jax.clear_caches()
+    jax.monitoring.register_event_listener(listen)
+    found = solve(lambda x: sphere(x - 0.75)).x
+    jax.monitoring.unregister_event_listener(listen)
+    assert sum(hits) >= 4  # the start, the loop and two for the result
+    np.testing.assert_allclose(found, 0.75, atol=1e-3)
+
+
+def test_threads_that_search_at_once_each_get_their_own_answer():
+    """The product is large enough to need XLA's threads, of which each search keeps one waiting."""
+    blur = jnp.full((200, 200), 1 / 200)
+
+    def go(centre):
+        return solve(lambda x: sphere(x - (blur @ (blur + 0 * x[0]) * centre)[0].sum())).x[0]
+
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_allclose(
+            list(pool.map(go, [0.5, 1, 1.5, 2])), [0.5, 1, 1.5, 2], atol=1e-3
+        )
 
 
 @pytest.mark.usefixtures("either_loop")
@@ -126,25 +176,23 @@ def test_an_option_that_xla_does_not_know_is_left_out():
 
 
 def test_the_loop_follows_from_the_jobs_size(monkeypatch):
-    def on_host(runs=1, **limits):
-        return choice.suits_host(jaxfly.Optimizer("hybrid", BOX, **limits)._search, runs)
+    def relays(runs=1, once=False, **limits):
+        search = jaxfly.Optimizer("hybrid", BOX, **limits)._search
+        return choice.suits_relay(search, Traced(None, [], []), runs, once=once)
 
-    assert [on_host(), on_host(10), on_host(50), on_host(max_evals=10**6)] == [
-        True,
-        True,
-        False,
-        False,
-    ]
+    assert all([relays(), relays(10), relays(50, once=True)])
+    assert not any([relays(50), relays(max_evals=10**6), relays(500, once=True)])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not on_host()
+    assert not relays()
 
 
-def test_both_loops_make_the_same_search(request):
+def test_all_loops_make_the_same_search(request):
     go = functools.partial(solve, sphere, runs=3, target=1e-3, history=7)
-    on_host = go()
-    assert len(set(on_host.nit.tolist())) == 3
+    relayed = go()
+    assert len(set(relayed.nit.tolist())) == 3
     request.getfixturevalue("fused")
-    chex.assert_trees_all_close(go(), on_host)
+    chex.assert_trees_all_close(go(), relayed)
+    chex.assert_trees_all_close(go(jit=False), relayed)
 
 
 def test_packing_keeps_every_leaf():

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxfly._api.result import Result, result_of
 from jaxfly._core.labels import Labels
-from jaxfly._core.tree import PyTree, T, constant, is_traced, take
+from jaxfly._core.tree import PyTree, constant, is_traced, take
 from jaxfly._objective.ledger import Ledger
 from jaxfly._objective.objective import Objective
 from jaxfly._search.history import History
@@ -40,6 +40,12 @@ class Wide(np.ndarray):
 @jax.jit
 def _summaries(search: Search, states: State) -> Result:
     return jax.vmap(result_of, in_axes=(None, 0))(search, states).replace(state=None)
+
+
+@jax.jit
+def _placed(states: State) -> State:
+    """For many small arrays, this is five times as fast as `device_put`."""
+    return states
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,9 +87,9 @@ class Handover:
             return history
         return history.replace(swarm=self.labels.put_on(history.swarm))
 
-    def placed(self, result: T) -> T:
+    def placed(self, result: Any) -> Any:
         if self.users_x64 or self.ledger is None:
-            return jax.device_put(result)
+            return jax.device_put(result.replace(state=None)).replace(state=_placed(result.state))
         return jax.tree.map(
             lambda leaf: np.array(leaf).view(Wide) if leaf.itemsize == 8 else jax.device_put(leaf),
             result,

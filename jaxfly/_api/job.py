@@ -45,8 +45,10 @@ class _Job(NamedTuple):
     saved: SavedState | None
 
 
-def solve(request: Request, sign: int, handover: Callable[..., Handover] = Handover) -> Any:
-    """What `handover` makes of the runs' last states."""
+def solve(
+    request: Request, sign: int, handover: Callable[..., Handover] = Handover, *, once: bool = False
+) -> Any:
+    """What `handover` makes of the runs' last states. `once` says that no like call will follow."""
     settings, single, record = Settings.now(), request.runs is None, as_record(request.history)
     numbers = arguments.run_numbers(1 if request.runs is None else request.runs)
     saved = None if request.state is None else as_saved(request.state)
@@ -62,16 +64,18 @@ def solve(request: Request, sign: int, handover: Callable[..., Handover] = Hando
         traced, ledger = (None, called) if isinstance(called, Ledger) else (called, None)
         known = read_known(request.known, search, labels, objective, ledger)
 
-        is_fused = request.jit and (inside or not choice.suits_host(search, len(numbers)))
-        make_loop: Any = FusedLoop if is_fused else HostLoop
         lanes = np.array(numbers, np.uint32)
-        loop = make_loop(search, called, record, lanes)
+        if isinstance(called, Ledger):
+            loop: Any = HostLoop(search, called, record, lanes)
+        else:
+            relays = not inside and choice.suits_relay(search, called, len(lanes), once=once)
+            loop = FusedLoop(search, called, record, lanes, relays=relays)
         hand_over = handover(search, objective, labels, ledger, single, settings.x64)
         resumption = None if saved is None else Resumption(search, called, lanes, saved, single)
 
         def begin() -> State:
             afresh = functools.partial(loop.start, start.replace(known=constant(known)))
-            return afresh() if resumption is None else resumption.states(afresh, not is_fused)
+            return afresh() if resumption is None else resumption.states(afresh, not request.jit)
 
         if inside:
             return run.run_traced(loop, begin(), hand_over, oversight)

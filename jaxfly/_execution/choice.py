@@ -1,12 +1,18 @@
-"""Which loop runs a job. It follows from the job alone, so that a result always repeats."""
+"""How a JAX objective is called. It follows from the job alone, so that a result always repeats."""
+
+import math
 
 import jax
 
 from jaxfly._core.tree import PyTree, is_traced
+from jaxfly._execution import devices, tiles
+from jaxfly._objective.tracing import Traced
 from jaxfly._search.search import Search
 
-# The host's loop costs about 0.1 ms a batch, and the fused one seconds for each new objective.
-_MOST_RUNS, _MOST_BATCHES = 10, 25_000
+# Relaying costs about 0.05 ms a call, and fusing seconds for each new objective. Those it wins back
+# on a long job, or on one of many runs that is repeated.
+_MOST_RUNS, _MOST_CALLS = 10, 25_000
+_MOST_CALLS_ONCE = 200_000
 
 
 def is_inside_transformation(arguments: PyTree) -> bool:
@@ -14,9 +20,15 @@ def is_inside_transformation(arguments: PyTree) -> bool:
     return is_traced((arguments, jax.device_put(0)))
 
 
-def suits_host(search: Search, runs: int) -> bool:
-    """Whether a job is small, and on a device that loses nothing by waiting for Python."""
-    if jax.default_backend() != "cpu" or jax.process_count() > 1:
+def are_many(runs: int) -> bool:
+    return runs > _MOST_RUNS
+
+
+def suits_relay(search: Search, traced: Traced, runs: int, *, once: bool = False) -> bool:
+    """Whether a job is small, or done only `once`, and loses nothing by waiting for Python."""
+    if devices.is_accelerator() or jax.process_count() > 1 or devices.users_mesh(traced.inputs):
         return False
     batches = float(search.limits.horizon(search.algorithm)) * search.algorithm.steps
-    return runs <= _MOST_RUNS and runs * batches <= _MOST_BATCHES
+    if once and are_many(runs):
+        return batches * math.ceil(runs / tiles.tile_width(search, runs)) <= _MOST_CALLS_ONCE
+    return not are_many(runs) and runs * batches <= _MOST_CALLS

@@ -17,7 +17,7 @@ from jaxfly._search.search import Search
 from jaxfly._search.state import State
 
 _SECONDS_PER_CHUNK = 0.5
-_FEW_ROWS_PER_CHUNK, _MOST_ROWS_PER_CHUNK = 16, 256
+_FEW_ROWS_PER_CHUNK, MOST_ROWS_PER_CHUNK = 16, 256
 _HISTORY_BYTES_PER_CHUNK = 2**24
 
 
@@ -61,7 +61,7 @@ class Chunks:
             loop.rows.append(row_of(loop, loop.states()))
             row_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(loop.rows))
             # A chunk makes and fetches all its rows, needed or not, so a thin history gets few.
-            dense = _MOST_ROWS_PER_CHUNK // loop.record.every if loop.record.growth == 1 else 0
+            dense = MOST_ROWS_PER_CHUNK // loop.record.every if loop.record.growth == 1 else 0
             most = max(dense, _FEW_ROWS_PER_CHUNK)
             self.rows_per_chunk = int(np.clip(_HISTORY_BYTES_PER_CHUNK // row_bytes, 1, most))
 
@@ -72,16 +72,17 @@ class Chunks:
     def run(self, until: int, stops: Callable[[], bool], *, each_generation: bool) -> bool:
         """To generation `until` or to `stops`, which is asked after each chunk. True if late."""
         length, deadline = 1, self.deadline
-        while (generation := int(self.loop.glance().clock.min())) < until:
+        while (generation := int((clocks := self.loop.glance().clock).min())) < until:
             began = time.perf_counter()
             if deadline < math.inf and devices.agreed(began >= deadline):
                 return True
-            end = min(generation + length, dealing_points(generation)[1], until)
+            dealt_at = dealing_points(generation)[1] if len(clocks) > 1 else until
+            end = min(generation + length, dealt_at, until)
             made = self._advance(generation, end) - generation
             if not each_generation:
                 now = time.perf_counter()
                 affordable = made * min(_SECONDS_PER_CHUNK, deadline - now) / (now - began)
-                length = devices.agreed(int(np.clip(affordable, 1, min(16 * length, 2**24))))
+                length = devices.agreed(int(np.clip(affordable, 1, min(64 * length, 2**24))))
             if stops():
                 break
         return False

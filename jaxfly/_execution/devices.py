@@ -1,6 +1,7 @@
 """The devices that runs are spread over, in one process or in several."""
 
 import collections
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -154,13 +155,18 @@ def from_first_process(action: Callable[[], bytes | None]) -> bytes:
 def memory_limit() -> int:
     """Bytes that one device can hold."""
     statistics = jax.local_devices()[0].memory_stats() or {}
-    allowed = _container_limit("memory.max") or _container_limit("memory/memory.limit_in_bytes")
-    return int(statistics.get("bytes_limit") or min([psutil.virtual_memory().total, *allowed]))
+    return int(statistics.get("bytes_limit") or _host_memory())
 
 
 def memory_share() -> int:
     """Bytes for each device when all are at work. A CPU's devices share one memory."""
     return memory_limit() // (jax.local_device_count() if jax.default_backend() == "cpu" else 1)
+
+
+@functools.cache
+def _host_memory() -> int:
+    allowed = _container_limit("memory.max") or _container_limit("memory/memory.limit_in_bytes")
+    return min([psutil.virtual_memory().total, *allowed])
 
 
 def _container_limit(name: str) -> list[int]:

@@ -1,4 +1,4 @@
-"""The fused loop: the algorithm's steps and the objective in one program, for large jobs."""
+"""The compiled loop. The objective is fused into it, or relayed to an executable of its own."""
 
 import functools
 import math
@@ -11,12 +11,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxfly._core.tree import PyTree, take
-from jaxfly._execution import devices, loop, programs, tiles
-from jaxfly._execution.chunks import row_of
+from jaxfly._execution import choice, devices, loop, old_cache, programs, tiles
+from jaxfly._execution.chunks import MOST_ROWS_PER_CHUNK, row_of
 from jaxfly._execution.devices import BY_RUN, EVERYWHERE
+from jaxfly._execution.relay import Relay, Relayed
 from jaxfly._objective.tracing import Program, Traced
 from jaxfly._search.history import History, Record
 from jaxfly._search.keys import key_of_run
+from jaxfly._search.readings import Form
 from jaxfly._search.search import Search
 from jaxfly._search.start import Start
 from jaxfly._search.state import State
@@ -27,34 +29,34 @@ _NARROW_FROM_GENERATION = 4096
 
 def start_all(
     search: Search,
-    inputs: list[Any],
+    inputs: Any,
     numbers: Array,
     start: Start,
     *,
-    program: Program,
+    program: Program | Relayed,
     width: int,
 ) -> State:
     def begin(run: Array) -> State:
         own = start.replace(key=key_of_run(start.key, run))
-        return loop.begin(search, program.reading(inputs, run), own)
+        return loop.begin(search, program.reader(search, inputs, run), own)
 
     return tiles.over_tiles(begin, numbers, width)
 
 
 def advance_all(
     search: Search,
-    inputs: list[Any],
+    inputs: Any,
     numbers: Array,
     states: State,
     marks: Array,
     *,
-    program: Program,
+    program: Program | Relayed,
     record: Record | None,
     width: int,
 ) -> tuple[State, History | None]:
     def advance(lane: tuple[Array, State]) -> tuple[State, History | None]:
         run, state = lane
-        return loop.advance(search, program.reading(inputs, run), state, marks, record)
+        return loop.advance(search, program.reader(search, inputs, run), state, marks, record)
 
     return tiles.over_tiles(advance, (numbers, states), width)
 
@@ -90,28 +92,54 @@ class FusedLoop:
     """Starts runs, and advances them by a chunk on every device or to the end inside a `jit`."""
 
     def __init__(
-        self, search: Search, traced: Traced, record: Record | None, numbers: np.ndarray
+        self,
+        search: Search,
+        traced: Traced,
+        record: Record | None,
+        numbers: np.ndarray,
+        *,
+        relays: bool = False,
     ) -> None:
         self.search, self.traced, self.record, self.numbers = search, traced, record, numbers
-        self.problem = (search, traced.inputs)
+        self.relay = Relay(search, traced) if relays else None
+        self.problem = (search, None if relays else traced.inputs)
+        self.is_small = relays and not choice.are_many(len(numbers))
         self.rows: list[History] = []
         self.held: Any = None
 
     def start(self, start: Start) -> State:
-        return self._call(start_all, self.numbers, start, width=self._width(1))
+        form, rows = self.relay.first_form if self.relay else None, start.starts
+        # At the later batches' width, the first one needs no executable of its own.
+        width = self._width(devices.mesh_for(len(self.numbers)).size if self.relay else 1)
+        settings: Any = {"width": width, "options": programs.QUICK if self.relay else ()}
+        return self._call(start_all, self.numbers, start, form=form, rows=rows, **settings)
 
     def finish(self, states: State, marks: Any) -> tuple[State, History | None]:
-        settings = {"record": self.record, "width": self._width(1)}
+        settings: Any = {"record": self.record, "width": self._width(1)}
         return self._call(advance_all, self.numbers, states, marks, **settings)
 
     def hold(self, states: State) -> None:
         self.held = _Held(states, True, states.outline, None)
         self.users_mesh = devices.users_mesh(self.traced.inputs)
         self.mesh = self.users_mesh or devices.mesh_for(len(self.numbers))
-        if not self.users_mesh:
+        # Placing a state's many arrays would take longer than a small search does.
+        self.is_placed = self.relay is None or self.mesh.size > 1
+        if self.is_placed and not self.users_mesh:
             self.problem = devices.place(self.problem, self.mesh, EVERYWHERE)
 
     def advance(self, generation: int, marks: np.ndarray, recorded: int) -> None:
+        try:
+            self._advance(generation, marks, recorded)
+        except Exception:
+            # A failure loses the chunk, but the answers before it lead to the same states again.
+            if self.relay and self.mesh.size == 1 and self._width(1) == len(self.numbers):
+                end = generation + len(self.relay.answers) // self.search.algorithm.steps
+                if generation < end < marks[-1]:
+                    self.relay.replays = True
+                    self._advance(generation, marks.clip(max=end), sum(marks[:recorded] <= end))
+            raise
+
+    def _advance(self, generation: int, marks: np.ndarray, recorded: int) -> None:
         if self.users_mesh:
             lanes = self._lanes(np.arange(len(self.numbers)), EVERYWHERE)
             states, rows = self.finish(lanes.states, marks)
@@ -125,15 +153,18 @@ class FusedLoop:
             )
             lanes = self._lanes(runs, BY_RUN)
             options = programs.WIDE_VECTORS + programs.TINY_KERNELS * self.search.algorithm.branches
-            settings = {
-                "mesh": self.mesh,
-                "record": self.record,
+            record = self.record
+            if self.relay and not (record and record.swarm):  # one program for any history, or none
+                record, marks = Record(), np.pad(marks, (0, MOST_ROWS_PER_CHUNK - len(marks)))
+            settings: Any = {
+                "record": record,
                 "width": width,
-                "options": options,
+                "options": programs.QUICK if self.is_small else options,
+                "form": lanes.states.form,
             }
-            states, rows = self._call(
-                advance_sharded, lanes.numbers, lanes.states, marks, **settings
-            )
+            advance = advance_sharded if self.is_placed else advance_all
+            settings |= {"mesh": self.mesh} if self.is_placed else {}
+            states, rows = self._call(advance, lanes.numbers, lanes.states, marks, **settings)
 
         # An empty array comes back with another sharding, for which JAX would compile again.
         states = jax.tree.map(lambda new, old: new if new.size else old, states, lanes.states)
@@ -162,18 +193,34 @@ class FusedLoop:
         if self.held.lanes is not None and np.array_equal(self.held.lanes.runs, runs):
             return self.held.lanes
         states = self.states()
-        placed: Any = devices.place(take((self.numbers, states), runs), self.mesh, spec)
+        dealt: Any = take((self.numbers, states), runs)
+        dealt = devices.place(dealt, self.mesh, spec) if self.is_placed else dealt
         row = None if self.record is None else row_of(self, states)
-        return _Lanes(runs, placed[0], placed[1], row)
+        return _Lanes(runs, dealt[0], dealt[1], row)
 
     def _width(self, device_count: int) -> int:
         runs = math.ceil(len(self.numbers) / device_count)
         return tiles.tile_width(self.search, runs, self.traced.bytes_per_run)
 
-    def _call(self, function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
-        arguments = (*self.problem, *arguments)
-        settings |= {"program": self.traced.program, "owners": self.traced.owners}
-        return programs.jitted(function, *arguments, **settings)(*arguments)
+    def _call(
+        self,
+        function: Callable[..., Any],
+        *arguments: Any,
+        form: Form | None = None,
+        rows: int = 0,
+        **settings: Any,
+    ) -> Any:
+        """A relay must know the readings' `form`, and if a batch has more `rows` than usual."""
+        if self.relay is None or form is None:
+            arguments = (*self.problem, *arguments)
+            settings |= {"program": self.traced.program, "owners": self.traced.owners}
+            return programs.jitted(function, *arguments, **settings)(*arguments)
+        rows = max(rows, self.search.algorithm.pop_size)
+        with self.relay.serving(form, rows, settings["width"]) as ticket:
+            arguments = (self.problem[0], ticket, *arguments)
+            call = programs.jitted(function, *arguments, program=Relayed(form), **settings)
+            call = old_cache.compiled(call, *arguments) if old_cache.is_in_use() else call
+            return jax.block_until_ready(call(*arguments))
 
 
 def _put(tree: PyTree, runs: np.ndarray, new: PyTree) -> PyTree:

@@ -1,15 +1,19 @@
 """One run of the fused loop."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfly._core.tree import select
-from jaxfly._objective.tracing import Evaluate
+from jaxfly._core.tree import PyTree, select
 from jaxfly._search.history import History, Record, snapshot
+from jaxfly._search.readings import Form, Readings
 from jaxfly._search.search import Search
 from jaxfly._search.start import Start
 from jaxfly._search.state import State
+
+Read = Callable[[PyTree, Array | None, Form | None], Readings]  # at some points, with their keys
 
 # An accelerator reports to the host at each test of a while loop, so it tests rarely.
 GENERATIONS_PER_CHECK = 16
@@ -17,29 +21,29 @@ GENERATIONS_PER_CHECK = 16
 _BLOCKS_FROM = 5 * GENERATIONS_PER_CHECK
 
 
-def begin(search: Search, objective: Evaluate, start: Start) -> State:
+def begin(search: Search, read: Read, start: Start) -> State:
     first = search.first_swarm(start.key, start.x0)
-    outputs = objective(search.points(first), search.noise_keys(start.key, None, len(first.x)))
-    return search.begin(start.key, first, search.read(outputs, None), start.starts, start.known)
+    readings = read(search.points(first), search.noise_keys(start.key, None, len(first.x)), None)
+    return search.begin(start.key, first, readings, start.starts, start.known)
 
 
-def generation(search: Search, objective: Evaluate, state: State) -> State:
+def generation(search: Search, read: Read, state: State) -> State:
     def step(index: Array | int, state: State) -> State:
         # The loop's own index is the same for all runs, which keeps a `cond` on it cheap.
         state = state.replace(step=jnp.int32(index))
         proposal = search.propose(state)
-        outputs = objective(search.points(proposal), search.noise_keys(state.key, state))
-        return search.absorb(state, proposal, search.read(outputs, state.form))
+        readings = read(search.points(proposal), search.noise_keys(state.key, state), state.form)
+        return search.absorb(state, proposal, readings)
 
     steps = search.algorithm.steps
     return step(0, state) if steps == 1 else lax.fori_loop(0, steps, step, state)
 
 
 def advance(
-    search: Search, objective: Evaluate, state: State, marks: Array, record: Record | None
+    search: Search, read: Read, state: State, marks: Array, record: Record | None
 ) -> tuple[State, History | None]:
     """Run until each generation of `marks` in turn, or until the end, with a row at each."""
-    one = jax.jit(lambda state: generation(search, objective, state))
+    one = jax.jit(lambda state: generation(search, read, state))
 
     def until(state: State, mark: Array) -> tuple[State, History | None]:
         def wanted(state: State) -> Array:

@@ -80,6 +80,11 @@ class Code:
         outputs = jax.core.eval_jaxpr(self.jaxpr, flat[:closed_over], *flat[closed_over:])
         return self.returns.unflatten(outputs)
 
+    @property
+    def shapes(self) -> PyTree:
+        """Of what it returns."""
+        return self.returns.unflatten(output.aval for output in self.jaxpr.outvars)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self._identity == other._identity
 

@@ -1,9 +1,11 @@
 """Random generators that do not give the fresh numbers that a function expects of them."""
 
+import collections
 import hashlib
 import pickle
 import random
-from collections.abc import Callable, Iterable, Iterator
+import weakref
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +16,8 @@ from jaxfly._core import checks
 T = TypeVar("T")
 USE_KEYS = "Pass noisy=True and draw from the key that fun is then given"
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_steady: collections.deque[int] = collections.deque(maxlen=64)
+_hashes: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 
 
 def watching(objects: Iterable[Any], action: Callable[[], T]) -> tuple[T, list[bytes]]:
@@ -38,9 +42,15 @@ def _position(generator: Any) -> bytes:
 
 
 def traced_with_warning(trace: Callable[[bool], Any], objects: Iterable[Any]) -> Any:
-    """A second trace shows draws from generators that are out of sight, and clocks."""
+    """A second trace shows draws from generators that are out of sight, and clocks.
+
+    If an earlier call's trace had the very same numbers, that serves as the second.
+    """
     first, drawn = watching(objects, lambda: trace(True))
-    if drawn or _differ(first[0], trace(False)[0]):
+    numbers = _numbers_in(first[0])
+    if not drawn and (numbers in _steady or numbers == _numbers_in(trace(False)[0])):
+        _steady.append(numbers)
+    else:
         checks.warn(
             "The objective draws random numbers outside JAX, or otherwise changes from call to "
             "call. It is traced and not called for each point, so one draw is frozen for the whole "
@@ -49,23 +59,14 @@ def traced_with_warning(trace: Callable[[bool], Any], objects: Iterable[Any]) ->
     return first
 
 
-def _differ(first: Any, second: Any) -> bool:
-    if first is second:
-        return False
-    ours, theirs = list(_contents(first)), list(_contents(second))
-    return len(ours) != len(theirs) or any(
-        _differ(a, b) if hasattr(a, "eqns") and hasattr(b, "eqns") else not _same_numbers(a, b)
-        for a, b in zip(ours, theirs, strict=True)
-    )
-
-
-def _contents(jaxpr: Any) -> Iterator[Any]:
-    """Its numbers from outside JAX, and the jaxprs inside it."""
-    yield from (const for const in getattr(jaxpr, "consts", ()) if isinstance(const, np.ndarray))
+def _numbers_in(jaxpr: Any) -> int:
+    """A hash of those that came from outside JAX."""
+    if jaxpr in _hashes:
+        return _hashes[jaxpr]
+    outside = [const for const in getattr(jaxpr, "consts", ()) if isinstance(const, np.ndarray)]
+    inner: list[int] = []
     for equation in jaxpr.eqns:
-        yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
-        yield from core.jaxprs_in_params(equation.params)
-
-
-def _same_numbers(a: Any, b: Any) -> bool:
-    return a is b or np.asarray(a).tobytes() == np.asarray(b).tobytes()
+        outside += [atom.val for atom in equation.invars if isinstance(atom, core.Literal)]
+        inner += map(_numbers_in, core.jaxprs_in_params(equation.params))
+    _hashes[jaxpr] = hash((len(jaxpr.eqns), *(np.asarray(x).tobytes() for x in outside), *inner))
+    return _hashes[jaxpr]

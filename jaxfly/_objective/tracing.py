@@ -18,7 +18,7 @@ from jaxfly._objective import narrowing, randomness
 from jaxfly._objective.code import Code, private
 from jaxfly._objective.objective import EachRun, Objective
 from jaxfly._objective.reach import reachable
-from jaxfly._search.readings import Outputs
+from jaxfly._search.readings import Outputs, Readings
 from jaxfly._search.search import Search
 
 Evaluate = Callable[[PyTree, Array | None], Outputs]  # some points, and their keys
@@ -31,6 +31,9 @@ class Program:
     code: Code
     rows: int  # in the batch that was traced
     refs: tuple[int, ...]  # the inputs that it reads as a `jax.Ref`
+
+    def reader(self, search: Search, inputs: list[Any], run: Array) -> Callable[..., Readings]:
+        return lambda points, keys, form: search.read(self.reading(inputs, run)(points, keys), form)
 
     def reading(self, inputs: list[Any], run: Array | int) -> Evaluate:
         inputs = [given.of(run) if isinstance(given, EachRun) else given for given in inputs]

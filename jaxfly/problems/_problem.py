@@ -62,19 +62,15 @@ class Problem:
     def solve(self, **options: Any) -> Result:
         """`minimize` or `maximize` this problem, with any of their options."""
         optimize = minimize if self.sense == "min" else maximize
-        return optimize(self.fun, self.bounds, **self._options | options)
+        return optimize(self.fun, self.bounds, **options_of(self) | options)
 
     def find_optima(self, **options: Any) -> Optima:
         """`find_minima` or `find_maxima` of this problem, with any of their options."""
         find = find_minima if self.sense == "min" else find_maxima
-        own = self._options
+        own = options_of(self)
         if self.peaks and not options.keys() & {"max_evals", "max_iter"}:
             own["max_evals"] = self.peaks.budget
         return find(self.fun, self.bounds, **own | options)
-
-    @property
-    def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _OPTIONS}
 
     def __repr__(self) -> str:
         space = space_of(self).unscaled
@@ -92,3 +88,11 @@ class Problem:
 
 def space_of(problem: Problem) -> Space:
     return make_space(problem.bounds, problem.x0, problem.scale)
+
+
+def options_of(problem: Problem) -> dict[str, Any]:
+    return {name: getattr(problem, name) for name in _OPTIONS}
+
+
+def sign_of(problem: Problem) -> int:
+    return 1 if problem.sense == "min" else -1

@@ -16,7 +16,9 @@ import numpy as np
 import jaxfly
 from jaxfly._algorithms.hybrid import width
 from jaxfly._algorithms.niches import Niches
+from jaxfly._api.job import solve
 from jaxfly._api.optima import optima_of_runs
+from jaxfly._api.request import Request
 from jaxfly._api.result import Result
 from jaxfly._api.run import Watcher
 from jaxfly._core import checks, files
@@ -26,7 +28,9 @@ from jaxfly._execution.progress import progress_bar
 from jaxfly._search.history import marks_after
 from jaxfly._search.saving import named_arrays
 from jaxfly._search.state import Status
+from jaxfly.problems import _benchmarks
 from jaxfly.problems._niching import Peaks
+from jaxfly.problems._problem import options_of
 from jaxfly.studies._folder import CHECKPOINT, PART, Folder, versions_in
 from jaxfly.studies._results import CellResults, Results
 from jaxfly.studies._study import CURVE, Cell, Study
@@ -120,18 +124,20 @@ class _Part:
                 latest = so_far()
                 from_first_process(lambda: self._save(latest))
 
+        request = Request(
+            cell.problem.fun,
+            cell.problem.bounds,
+            algorithm=cell.search.algorithm if width.is_open(cell.algorithm) else cell.algorithm,
+            key=cell.seed,
+            runs=self.runs,
+            history=CURVE,
+            state=state or None,
+            callback=Watcher(watch),  # type: ignore[arg-type]
+            **options_of(cell.problem) | cell.rules,
+        )
         try:
-            return cell.problem.solve(
-                algorithm=cell.search.algorithm
-                if width.is_open(cell.algorithm)
-                else cell.algorithm,
-                key=cell.seed,
-                runs=self.runs,
-                history=CURVE,
-                state=state or None,
-                callback=Watcher(watch),
-                **cell.rules,
-            )
+            # The functions of these suites share one program, which is worth fusing.
+            return solve(request, cell.search.sign, once=cell.problem.id not in _benchmarks.IDS)
         except BaseException as error:
             kept = getattr(error, "result", None)
             if isinstance(kept, Result) and np.all(kept.state.nfev):
@@ -178,7 +184,6 @@ class _Part:
     def _peaks(self, result: Result, peaks: Peaks) -> dict[str, Any]:
         """`find-optima` reports its optima, and any other algorithm its last swarm."""
         search, points, values = self.cell.search, result.swarm, result.swarm_fun
-        search = search.replace(sign=1 if self.cell.problem.sense == "min" else -1)
         if isinstance(search.algorithm, Niches):
             optima = optima_of_runs(search, result.state, None)
             points, values = optima.x, optima.fun

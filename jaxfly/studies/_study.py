@@ -6,21 +6,19 @@ import math
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxfly._algorithms.hybrid import width
 from jaxfly._api.arguments import at_its_width
 from jaxfly._core.flatten import labelled_space
 from jaxfly._execution import size
-from jaxfly._execution.fused import FusedLoop
+from jaxfly._execution.host_steps import unstarted
 from jaxfly._objective.objective import Objective
 from jaxfly._search.history import Record
 from jaxfly._search.keys import key_words
 from jaxfly._search.search import Search, make_search
-from jaxfly._search.start import Start
 from jaxfly.parts import Algorithm
 from jaxfly.problems import Problem
-from jaxfly.problems._problem import space_of
+from jaxfly.problems._problem import sign_of, space_of
 
 CURVE = Record(growth=1.05)
 MOST_CELLS, MOST_RUNS = 10_000, 1_000_000
@@ -50,7 +48,8 @@ class Cell:
         algorithm = at_its_width(self.algorithm, space, *hardware, None, *budget)
         if self.recorded_width not in (None, algorithm.pop_size):
             algorithm = width.recorded(self.algorithm, space.free_dim, self.recorded_width)
-        return make_search(algorithm, space, noisy=self.problem.noisy, **self.rules)
+        sign, noisy = sign_of(self.problem), self.problem.noisy
+        return make_search(algorithm, space, sign=sign, noisy=noisy, **self.rules)
 
     @property
     def name(self) -> str:
@@ -72,9 +71,13 @@ class Cell:
             functions = (problem.fun, problem.constraints, problem.equalities)
             objective = Objective.of(*functions, has_aux=problem.has_aux)
             order = labelled_space(problem.bounds, problem.x0)[1].order
-            traced = size.traced_to_fit(objective.replace(order=order), self.search)
-            start = FusedLoop(self.search, traced, None, np.zeros(1, np.uint32)).start
-            jax.eval_shape(lambda: start(Start(key_words(0))))
+            size.traced_to_fit(objective.replace(order=order), self.search)
+        if trace and "recipe_source" in self.origin:
+            space = self.search.space
+            swarm = jax.ShapeDtypeStruct(
+                (1, self.search.algorithm.pop_size, space.dim), space.dtype
+            )
+            unstarted.eval_shape(self.search, key_words(0)[None], swarm)
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides this cell's numbers, in a form that JSON can hold."""
