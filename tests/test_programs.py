@@ -15,7 +15,8 @@ import jaxfly
 from jaxfly import studies
 from jaxfly._execution import choice, programs
 from jaxfly._execution.packing import pack
-from jaxfly._objective.tracing import Traced
+from jaxfly._objective.objective import Objective
+from jaxfly._objective.tracing import trace
 from tests.helpers import BOX, sphere
 
 solve = functools.partial(
@@ -178,7 +179,7 @@ def test_an_option_that_xla_does_not_know_is_left_out():
 def test_the_loop_follows_from_the_jobs_size(monkeypatch):
     def relays(runs=1, once=False, **limits):
         search = jaxfly.Optimizer("hybrid", BOX, **limits)._search
-        return choice.suits_relay(search, Traced(None, [], []), runs, once=once)
+        return choice.suits_relay(search, trace(Objective.of(sphere), search), runs, once=once)
 
     assert all([relays(), relays(10), relays(50, once=True)])
     assert not any([relays(50), relays(max_evals=10**6), relays(500, once=True)])

@@ -1,5 +1,6 @@
 """Under JAX's stricter settings and other transformations."""
 
+import re
 import sys
 
 import jax
@@ -100,6 +101,31 @@ def test_inside_shard_map(name, checked):
     spec, mesh = PartitionSpec("fits"), jax.make_mesh((2,), ("fits",), axis_types=(AxisType.Auto,))
     spread = jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=checked)
     np.testing.assert_allclose(jax.jit(spread)(jnp.array([0.5, 1])), [1, 1.5], atol=1e-6)
+
+
+def _loss(x, centre):
+    return sphere(jnp.abs(x - centre))
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda centre: jaxfly.minimize(
+            _loss, x0=centre + 1, args=centre, algorithm=DE, max_iter=99
+        ),
+        lambda centre: jaxfly.minimize(lambda x: _loss(x, centre), [(-9, 9)], algorithm=DE),
+        slow(lambda centre: jaxfly.minimize(_loss, [(-9, 9)], args=centre, max_evals=200)),
+    ],
+)
+def test_a_vmap_over_explicit_axes_sends_nothing_between_devices(fit):
+    mesh = jax.make_mesh((2,), ("fits",), axis_types=(AxisType.Explicit,))
+    centres = jax.device_put(jnp.arange(4.0)[:, None], NamedSharding(mesh, PartitionSpec("fits")))
+    with jax.set_mesh(mesh):
+        program = jax.jit(jax.vmap(lambda centre: fit(centre).x)).lower(centres).compile()
+    found = program(centres)
+    np.testing.assert_allclose(found, centres, atol=1e-3)
+    assert found.sharding.spec[0] == "fits"
+    assert not re.search("all-reduce|all-gather|all-to-all|collective", program.as_text())
 
 
 @pytest.mark.usefixtures("either_loop")

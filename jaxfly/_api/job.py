@@ -1,6 +1,7 @@
 """The steps from a request to its result, which every entry point shares."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from jaxfly._core import checks
 from jaxfly._core.flatten import labelled_space
 from jaxfly._core.labels import Labels
 from jaxfly._core.tree import constant, is_traced
-from jaxfly._execution import choice
+from jaxfly._execution import callers_mesh, choice
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.host import HostLoop
 from jaxfly._execution.size import check_size, traced_to_fit
@@ -46,7 +47,12 @@ class _Job(NamedTuple):
 
 
 def solve(
-    request: Request, sign: int, handover: Callable[..., Handover] = Handover, *, once: bool = False
+    request: Request,
+    sign: int,
+    handover: Callable[..., Handover] = Handover,
+    *,
+    once: bool = False,
+    in_lane: bool = False,
 ) -> Any:
     """What `handover` makes of the runs' last states. `once` says that no like call will follow."""
     settings, single, record = Settings.now(), request.runs is None, as_record(request.history)
@@ -62,6 +68,10 @@ def solve(
         check_size(search, len(numbers), record)
         called, inside = _called(request, job, settings, stack)
         traced, ledger = (None, called) if isinstance(called, Ledger) else (called, None)
+        if traced and inside and not in_lane:
+            mesh = callers_mesh.mesh_of_lanes((search, traced.inputs, start, saved))
+            if mesh and not traced.program.code.uses_mesh:
+                return _in_lanes(request, mesh, sign, handover)
         known = read_known(request.known, search, labels, objective, ledger)
 
         lanes = np.array(numbers, np.uint32)
@@ -81,6 +91,14 @@ def solve(
             return run.run_traced(loop, begin(), hand_over, oversight)
         with run.explaining_callbacks(traced):
             return run.run_in_chunks(loop, begin, hand_over, oversight, resumption)
+
+
+def _in_lanes(request: Request, mesh: Any, *job: Any) -> Any:
+    def again(fields: dict[str, Any]) -> Any:
+        return solve(dataclasses.replace(request, **fields), *job, in_lane=True)
+
+    fields = {name: value for name, value in vars(request).items() if is_traced(value)}
+    return callers_mesh.lanes_apart(again, fields, mesh)
 
 
 def _oversight(request: Request) -> run.Oversight:

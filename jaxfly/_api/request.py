@@ -9,7 +9,7 @@ import jax
 
 from jaxfly._core import checks
 from jaxfly._core.tree import PyTree
-from jaxfly._execution import devices
+from jaxfly._execution import callers_mesh
 from jaxfly._objective.objective import Function
 from jaxfly._search.history import Record
 from jaxfly._search.saving import SavedState
@@ -81,7 +81,7 @@ def entry_point(
             whole.bind(*args, **keywords)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name}(): {error}") from None
-        return devices.on_each_shard(lambda: answer(request(*args, **keywords)))
+        return callers_mesh.on_each_shard(lambda: answer(request(*args, **keywords)))
 
     call.__name__ = call.__qualname__ = name
     call.__module__, call.__doc__ = answer.__module__, answer.__doc__

@@ -26,7 +26,9 @@ def are_many(runs: int) -> bool:
 
 def suits_relay(search: Search, traced: Traced, runs: int, *, once: bool = False) -> bool:
     """Whether a job is small, or done only `once`, and loses nothing by waiting for Python."""
-    if devices.is_accelerator() or jax.process_count() > 1 or devices.users_mesh(traced.inputs):
+    if devices.is_accelerator() or jax.process_count() > 1:
+        return False
+    if traced.program.code.uses_mesh or devices.users_mesh(traced.inputs):
         return False
     batches = float(search.limits.horizon(search.algorithm)) * search.algorithm.steps
     if once and are_many(runs):

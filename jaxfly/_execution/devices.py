@@ -67,18 +67,6 @@ def spread_of(array: Any) -> NamedSharding | None:
     return sharding if is_split else None
 
 
-def on_each_shard(search: Callable[[], T]) -> T:
-    """Inside a caller's `shard_map`, every loop's carry would have to say how it varies.
-
-    So the search runs unchecked, and all of its result is then declared to vary.
-    """
-    axes = jax.sharding.get_abstract_mesh().manual_axes
-    if not axes:
-        return search()
-    found = jax.shard_map(search, in_specs=(), out_specs=EVERYWHERE, check_vma=False)()
-    return jax.lax.pcast(found, axes, to="varying")
-
-
 def check_even() -> None:
     """JAX cannot gather from processes with unequal numbers of devices. All of them refuse."""
     counts = collections.Counter(device.process_index for device in jax.devices())

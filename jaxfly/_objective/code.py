@@ -40,6 +40,7 @@ class _Findings:
 
     is_known: bool = True
     calls_back: bool = False
+    uses_mesh: bool = False
     most_bytes: int = 0
     originals: list[weakref.ref[Any]] = dataclasses.field(default_factory=list)
 
@@ -58,6 +59,7 @@ class Code:
     returns: Any  # the outputs' structure
     description: Hashable
     calls_back: bool
+    uses_mesh: bool
     most_bytes: int  # if every intermediate array were held at once
 
     @classmethod
@@ -72,7 +74,8 @@ class Code:
             owners = [_OneCall()]
             description = weakref.ref(owners[0])
         structure = jax.tree.structure(returns)
-        return cls(copy, structure, description, found.calls_back, found.most_bytes), owners
+        facts = found.calls_back, found.uses_mesh, found.most_bytes
+        return cls(copy, structure, description, *facts), owners
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         """The arrays that the function closed over come first."""
@@ -146,7 +149,9 @@ def _operation(equation: Any, found: _Findings) -> tuple[Any, Hashable]:
     if primitive not in _jaxs_primitives():  # another's may be lowered by any Python at all
         found.unknown()
     found.calls_back |= "callback" in equation.params or primitive.name.startswith("debug")
-    made = (variable.aval for variable in equation.outvars)
+    made = [variable.aval for variable in equation.outvars]
+    is_split = any(any(a.sharding.spec) for a in made if hasattr(a, "sharding"))
+    found.uses_mesh |= is_split or primitive.name in ("shard_map", "sharding_constraint")
     found.most_bytes += sum(a.size * a.dtype.itemsize for a in made if hasattr(a, "dtype"))
 
     params, described = {}, {}
@@ -171,6 +176,7 @@ def _jitted(body: Any, found: _Findings) -> tuple[Any, Hashable]:
         _jits[body] = copy, description, within
     copy, description, within = _jits[body]
     found.calls_back |= within.calls_back
+    found.uses_mesh |= within.uses_mesh
     found.most_bytes += within.most_bytes
     found.originals += within.originals
     return copy, description

@@ -1,0 +1,84 @@
+"""A search inside a caller's `shard_map`, or under a `vmap` whose lanes are spread over devices."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.sharding import AbstractMesh, PartitionSpec
+
+from jaxfly._core.order import map_in_order
+from jaxfly._core.tree import PyTree, constant, is_traced
+from jaxfly._execution.devices import EVERYWHERE
+
+T = TypeVar("T")
+Flat = Callable[..., list[Any]]
+
+
+def on_each_shard(search: Callable[[], T]) -> T:
+    """Inside a caller's `shard_map`, every loop's carry would have to say how it varies.
+
+    So the search runs unchecked, and all of its result is then declared to vary.
+    """
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return search()
+    found = jax.shard_map(search, in_specs=(), out_specs=EVERYWHERE, check_vma=False)()
+    return jax.lax.pcast(found, axes, to="varying")
+
+
+def mesh_of_lanes(given: PyTree) -> AbstractMesh | None:
+    """The explicit mesh that a `vmap` may spread searches over, unless their own data use it."""
+    leaves = jax.tree.leaves(given)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return None
+    if any(any(jax.typeof(leaf).sharding.spec) for leaf in leaves):
+        return None
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves if is_traced(leaf))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def lanes_apart(search: Callable[[PyTree], T], given: PyTree, mesh: AbstractMesh) -> T:
+    """Under `vmap`, each device then searches its own lanes, and waits for no other."""
+    tracers = [leaf for leaf in jax.tree.leaves(given) if is_traced(leaf)]
+
+    def without_mesh(*plain: Any) -> T:
+        stand_ins = dict(zip(map(id, tracers), plain, strict=True))
+        return search(map_in_order(lambda leaf: stand_ins.get(id(leaf), leaf), given))
+
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+        types = map(jax.typeof, tracers)
+        like = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
+        traced, shapes = jax.make_jaxpr(without_mesh, return_shape=True)(*like)
+
+    def of_lane(*arrays: Any) -> list[Any]:
+        closed_over = len(traced.consts)
+        return jax.core.eval_jaxpr(traced.jaxpr, arrays[:closed_over], *arrays[closed_over:])
+
+    found = _by_shard(of_lane, mesh, ())(*constant([*traced.consts, *tracers]))
+    return jax.tree.structure(shapes).unflatten(found)
+
+
+def _by_shard(function: Flat, mesh: AbstractMesh, axes: tuple[Any, ...]) -> Flat:
+    """`axes` are those of the mesh for each `vmap` so far, the outermost first."""
+
+    @jax.custom_batching.custom_vmap
+    def spread(*arrays: Any) -> list[Any]:
+        if not any(axes):
+            return function(*arrays)
+        specs, by_lane = tuple(map(_spec, arrays)), PartitionSpec(*axes)
+        return jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=by_lane, check_vma=False
+        )(*arrays)
+
+    @spread.def_vmap
+    def _(lanes: int, batched: list[bool], *arrays: Any) -> tuple[list[Any], list[bool]]:
+        over = (_spec(x)[0] for x, varies in zip(arrays, batched, strict=True) if varies)
+        of_lanes = jax.vmap(function, tuple(0 if varies else None for varies in batched))
+        found = _by_shard(of_lanes, mesh, (next(filter(None, over), None), *axes))(*arrays)
+        return found, [True] * len(found)
+
+    return spread
+
+
+def _spec(array: Any) -> PartitionSpec:
+    return jax.typeof(array).sharding.spec
