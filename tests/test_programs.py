@@ -29,7 +29,7 @@ solve = functools.partial(
 
 @pytest.mark.parametrize(
     ("jit", "algorithms"),
-    [(True, ["jit(start_all)", "jit(advance_all)"]), (False, ["jit(begin)", "jit(step)"])],
+    [(True, ["jit(start_all)", "jit(advance_all)"]), (False, ["jit(begin)", "jit(advance)"])],
 )
 def test_a_new_objective_or_history_does_not_compile_the_algorithm(jit, algorithms, compilations):
     with compilations() as seen:

@@ -4,6 +4,7 @@ import concurrent.futures
 import functools
 import math
 import os
+import threading
 import time
 
 import jax
@@ -117,3 +118,17 @@ def test_a_time_limit_ends_a_compiled_run_too():
     assert solve(sphere, jit=True, max_time=0).status == Status.MAX_TIME
     with pytest.raises(ValueError, match="max_time cannot be kept inside jit"):
         jax.eval_shape(lambda: solve(sphere, jit=True, max_time=1))
+
+
+def test_the_objective_runs_in_the_callers_thread_and_may_itself_search():
+    threads = set()
+
+    def least(depth, *outer):
+        threads.add(threading.current_thread())
+        if not depth:
+            return float(jnp.sum(jnp.ones((200, 200)) @ jnp.ones(200))) + sum(outer)
+        options = {"algorithm": jaxfly.pso(2), "max_iter": 1, "x0": [0.0], "jit": False}
+        return jaxfly.minimize(lambda x: least(depth - 1, x[0], *outer), [(0, 1)], **options).fun
+
+    assert least(3) == 40_000
+    assert threads == {threading.current_thread()}

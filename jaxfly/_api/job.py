@@ -19,8 +19,10 @@ from jaxfly._core.flatten import labelled_space
 from jaxfly._core.labels import Labels
 from jaxfly._core.tree import constant, is_traced
 from jaxfly._execution import callers_mesh, choice
+from jaxfly._execution.calls import idle_device
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.host import HostLoop
+from jaxfly._execution.relay import Relay
 from jaxfly._execution.size import check_size, traced_to_fit
 from jaxfly._objective.ledger import Ledger
 from jaxfly._objective.objective import Objective
@@ -28,7 +30,7 @@ from jaxfly._objective.python import PythonObjective
 from jaxfly._objective.settings import Settings
 from jaxfly._objective.tracing import Traced
 from jaxfly._objective.workers import workers_for
-from jaxfly._search.history import as_record
+from jaxfly._search.history import Record, as_record
 from jaxfly._search.keys import key_words
 from jaxfly._search.saving import SavedState, as_saved, pending_in
 from jaxfly._search.search import Search, make_search
@@ -75,11 +77,7 @@ def solve(
         known = read_known(request.known, search, labels, objective, ledger)
 
         lanes = np.array(numbers, np.uint32)
-        if isinstance(called, Ledger):
-            loop: Any = HostLoop(search, called, record, lanes)
-        else:
-            relays = not inside and choice.suits_relay(search, called, len(lanes), once=once)
-            loop = FusedLoop(search, called, record, lanes, relays=relays)
+        loop = _loop(search, called, record, lanes, stack, inside=inside, once=once)
         hand_over = handover(search, objective, labels, ledger, single, settings.x64)
         resumption = None if saved is None else Resumption(search, called, lanes, saved, single)
 
@@ -91,6 +89,25 @@ def solve(
             return run.run_traced(loop, begin(), hand_over, oversight)
         with run.explaining_callbacks(traced):
             return run.run_in_chunks(loop, begin, hand_over, oversight, resumption)
+
+
+def _loop(
+    search: Search,
+    called: Traced | Ledger,
+    record: Record | None,
+    lanes: np.ndarray,
+    stack: contextlib.ExitStack,
+    *,
+    inside: bool,
+    once: bool,
+) -> Any:
+    if isinstance(called, Ledger):
+        return HostLoop(search, called, record, lanes, stack.enter_context(idle_device()))
+    if inside or not choice.suits_relay(search, called, len(lanes), once=once):
+        return FusedLoop(search, called, record, lanes)
+    is_slight = choice.suits_one_thread(search, len(lanes))
+    device = stack.enter_context(idle_device()) if is_slight else None
+    return FusedLoop(search, called, record, lanes, relay=Relay(search, called), device=device)
 
 
 def _in_lanes(request: Request, mesh: Any, *job: Any) -> Any:

@@ -55,7 +55,7 @@ def lanes_apart(search: Callable[[PyTree], T], given: PyTree, mesh: AbstractMesh
         return jax.core.eval_jaxpr(traced.jaxpr, arrays[:closed_over], *arrays[closed_over:])
 
     found = _by_shard(of_lane, mesh, ())(*constant([*traced.consts, *tracers]))
-    return jax.tree.structure(shapes).unflatten(found)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def _by_shard(function: Flat, mesh: AbstractMesh, axes: tuple[Any, ...]) -> Flat:

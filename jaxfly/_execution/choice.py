@@ -13,6 +13,7 @@ from jaxfly._search.search import Search
 # on a long job, or on one of many runs that is repeated.
 _MOST_RUNS, _MOST_CALLS = 10, 25_000
 _MOST_CALLS_ONCE = 200_000
+_MOST_NUMBERS_FOR_ONE = 2**16
 
 
 def is_inside_transformation(arguments: PyTree) -> bool:
@@ -34,3 +35,9 @@ def suits_relay(search: Search, traced: Traced, runs: int, *, once: bool = False
     if once and are_many(runs):
         return batches * math.ceil(runs / tiles.tile_width(search, runs)) <= _MOST_CALLS_ONCE
     return not are_many(runs) and runs * batches <= _MOST_CALLS
+
+
+def suits_one_thread(search: Search, runs: int) -> bool:
+    """Whether a relayed job's steps are too small to gain from more, and on one device anyway."""
+    is_small = search.algorithm.footprint(search.space.dim) <= _MOST_NUMBERS_FOR_ONE
+    return is_small and not are_many(runs) and devices.mesh_for(runs).size == 1

@@ -17,7 +17,7 @@ from jaxfly._search.search import Search
 from jaxfly._search.state import State
 
 _SECONDS_PER_CHUNK = 0.5
-_FEW_ROWS_PER_CHUNK, MOST_ROWS_PER_CHUNK = 16, 256
+FEW_ROWS_PER_CHUNK, MOST_ROWS_PER_CHUNK = 16, 256
 _HISTORY_BYTES_PER_CHUNK = 2**24
 
 
@@ -26,6 +26,7 @@ class Loop(Protocol):
 
     search: Search
     record: Record | None
+    most_rows: int  # in a chunk
     rows: list[History]  # blocks of shape (runs, rows)
 
     def hold(self, states: State) -> None:
@@ -61,8 +62,8 @@ class Chunks:
             loop.rows.append(row_of(loop, loop.states()))
             row_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(loop.rows))
             # A chunk makes and fetches all its rows, needed or not, so a thin history gets few.
-            dense = MOST_ROWS_PER_CHUNK // loop.record.every if loop.record.growth == 1 else 0
-            most = max(dense, _FEW_ROWS_PER_CHUNK)
+            dense = loop.most_rows // loop.record.every if loop.record.growth == 1 else 0
+            most = max(dense, FEW_ROWS_PER_CHUNK)
             self.rows_per_chunk = int(np.clip(_HISTORY_BYTES_PER_CHUNK // row_bytes, 1, most))
 
     def allow(self, seconds: float) -> None:

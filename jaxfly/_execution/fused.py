@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
+from jax.sharding import Mesh, SingleDeviceSharding
 
 from jaxfly._core.tree import PyTree, take
 from jaxfly._execution import choice, devices, loop, old_cache, programs, tiles
-from jaxfly._execution.chunks import MOST_ROWS_PER_CHUNK, row_of
+from jaxfly._execution.chunks import FEW_ROWS_PER_CHUNK, MOST_ROWS_PER_CHUNK, row_of
 from jaxfly._execution.devices import BY_RUN, EVERYWHERE
 from jaxfly._execution.relay import Relay, Relayed
 from jaxfly._objective.tracing import Program, Traced
@@ -89,7 +89,10 @@ class _Held(NamedTuple):
 
 
 class FusedLoop:
-    """Starts runs, and advances them by a chunk on every device or to the end inside a `jit`."""
+    """Starts runs, and advances them by a chunk on every device or to the end inside a `jit`.
+
+    With a `relay`, it may be given one `device` of its own.
+    """
 
     def __init__(
         self,
@@ -98,12 +101,14 @@ class FusedLoop:
         record: Record | None,
         numbers: np.ndarray,
         *,
-        relays: bool = False,
+        relay: Relay | None = None,
+        device: SingleDeviceSharding | None = None,
     ) -> None:
         self.search, self.traced, self.record, self.numbers = search, traced, record, numbers
-        self.relay = Relay(search, traced) if relays else None
-        self.problem = (search, None if relays else traced.inputs)
-        self.is_small = relays and not choice.are_many(len(numbers))
+        self.relay, self.device = relay, device
+        self.problem = (jax.device_get(search), None) if relay else (search, traced.inputs)
+        self.is_small = relay is not None and not choice.are_many(len(numbers))
+        self.most_rows = FEW_ROWS_PER_CHUNK if relay else MOST_ROWS_PER_CHUNK
         self.rows: list[History] = []
         self.held: Any = None
 
@@ -112,6 +117,7 @@ class FusedLoop:
         # At the later batches' width, the first one needs no executable of its own.
         width = self._width(devices.mesh_for(len(self.numbers)).size if self.relay else 1)
         settings: Any = {"width": width, "options": programs.QUICK if self.relay else ()}
+        start = jax.device_get(start) if self.relay else start
         return self._call(start_all, self.numbers, start, form=form, rows=rows, **settings)
 
     def finish(self, states: State, marks: Any) -> tuple[State, History | None]:
@@ -155,7 +161,7 @@ class FusedLoop:
             options = programs.WIDE_VECTORS + programs.TINY_KERNELS * self.search.algorithm.branches
             record = self.record
             if self.relay and not (record and record.swarm):  # one program for any history, or none
-                record, marks = Record(), np.pad(marks, (0, MOST_ROWS_PER_CHUNK - len(marks)))
+                record, marks = Record(), np.pad(marks, (0, self.most_rows - len(marks)))
             settings: Any = {
                 "record": record,
                 "width": width,
@@ -218,7 +224,9 @@ class FusedLoop:
         rows = max(rows, self.search.algorithm.pop_size)
         with self.relay.serving(form, rows, settings["width"]) as ticket:
             arguments = (self.problem[0], ticket, *arguments)
-            call = programs.jitted(function, *arguments, program=Relayed(form), **settings)
+            call = programs.jitted(
+                function, *arguments, program=Relayed(form), device=self.device, **settings
+            )
             call = old_cache.compiled(call, *arguments) if old_cache.is_in_use() else call
             return jax.block_until_ready(call(*arguments))
 

@@ -1,18 +1,19 @@
-"""The programs of the host's loop. None sees the objective, and only one the history's settings."""
+"""The programs of the host's loop. None of them sees the objective."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfly._core.tree import when
+from jaxfly._execution import calls
 from jaxfly._execution.packing import Packed, pack
 from jaxfly._execution.tiles import over_tiles, tile_width
 from jaxfly._objective.ledger import Batch
-from jaxfly._search import history
-from jaxfly._search.history import History, Record
+from jaxfly._search.history import History, Record, snapshot
 from jaxfly._search.keys import key_of_run
 from jaxfly._search.readings import Form, Outputs, Readings
 from jaxfly._search.search import Search
@@ -41,37 +42,46 @@ def begin(search: Search, starts: Array, known: Known | None, *per_run: Any) -> 
     return _for_each_run(search, of_run, *per_run)
 
 
-def step(
-    search: Search, mark: Array, states: Packed[State], *told: Packed[Any]
-) -> tuple[Packed[State], Packed[Proposal], Packed[Batch]]:
-    """Absorb the last proposals' readings in the runs that are short of `mark`, and ask again."""
+def advance(
+    search: Search, ticket: Array, states: Packed[State], *, form: Form, record: Record
+) -> tuple[Packed[State], Array]:
+    """Ask, and absorb the answer in the runs that are short of its mark, until that is 0.
 
-    def tell(state: Packed[State], *told: Packed[Any]) -> Packed[State]:
-        def absorb(state: Packed[State]) -> Packed[State]:
-            return pack(search.absorb(state.unpack(), *(part.unpack() for part in told)))
-
-        return when(state.unpack().clock < mark, absorb, state)
-
-    states = _for_each_run(search, tell, states, *told)
-    return states, *_ask(search, states)
-
-
-def nothing_told(
-    search: Search, states: Packed[State], *, form: Form
-) -> tuple[Packed[Proposal], Packed[Readings]]:
-    """For a `step` that only asks. A program of its own might round differently."""
-    proposals, _batch = _ask.eval_shape(search, states)
+    Also returns how many batches were absorbed.
+    """
     runs, n = len(states.arrays[0]), search.algorithm.pop_size
-    unread = read(search, Outputs(jnp.zeros((runs, n))), form=form)
-    return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), proposals), unread
+    like = jax.eval_shape(lambda: read(search, Outputs(jnp.zeros((runs, n))), form=form))
+
+    def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        states, count, _ = carry
+        proposals, question = ask(search, states, record=record)
+        mark, *words = calls.call(ticket, question.arrays, (jax.typeof(count), *like.arrays))
+
+        def tell(state: State, proposal: Proposal, readings: Readings) -> State:
+            return when(state.clock < mark, lambda s: search.absorb(s, proposal, readings), state)
+
+        readings: Readings = Packed(tuple(words), like.layout).unpack()
+        return _for_each_run(search, tell, states, proposals, readings), count + (mark > 0), mark
+
+    carry = states.unpack(), jnp.int32(0), jnp.int32(1)
+    ended, count, _ = lax.while_loop(lambda carry: carry[2] > 0, step, carry)
+    return pack(ended, 1), count
+
+
+@functools.partial(jax.jit, static_argnames="record")
+def ask(
+    search: Search, states: State, *, record: Record
+) -> tuple[Proposal, Packed[tuple[Batch, Packed[History]]]]:
+    def of_run(state: State) -> tuple[Proposal, Any]:
+        proposal, keys = search.propose(state), search.noise_keys(state.key, state)
+        batch = Batch(proposal.x, search.points(proposal), keys, proposal.live, state.clock)
+        return proposal, pack((batch, pack(snapshot(search, state, record))))
+
+    return _for_each_run(search, of_run, states)
 
 
 def read(search: Search, outputs: Outputs, *, form: Form | None) -> Packed[Readings]:
     return _for_each_run(search, lambda one: pack(search.read(one, form)), outputs)
-
-
-def snapshots(search: Search, states: Packed[State], *, record: Record) -> Packed[History]:
-    return pack(history.snapshots(search, states.unpack(), record), 1)
 
 
 @jax.jit
@@ -81,17 +91,6 @@ def unstarted(search: Search, keys: Array, x: Array) -> State:
 
 
 glimpse = jax.jit(jax.vmap(Search.glimpse, in_axes=(None, 0, 0)))
-
-
-@jax.jit
-def _ask(search: Search, states: Packed[State]) -> tuple[Packed[Proposal], Packed[Batch]]:
-    def ask(packed: Packed[State]) -> tuple[Packed[Proposal], Packed[Batch]]:
-        state = packed.unpack()
-        proposal, keys = search.propose(state), search.noise_keys(state.key, state)
-        batch = Batch(proposal.x, search.points(proposal), keys, proposal.live, state.clock)
-        return pack(proposal), pack(batch)
-
-    return _for_each_run(search, ask, states)
 
 
 def _for_each_run(search: Search, of_run: Callable[..., Any], *per_run: Any) -> Any:

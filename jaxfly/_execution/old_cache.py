@@ -15,7 +15,9 @@ def is_in_use() -> bool:
 
 
 def compiled(jitted: Any, *arguments: Any) -> Callable[..., Any]:
-    """`jitted` must always get arguments like these."""
+    """`jitted` must always get arguments like these, on one device."""
+    if not is_in_use():
+        return jitted.lower(*arguments).compile()
     kept = _kept()(jitted)
     if not kept:
         lowered = jitted.lower(*arguments)

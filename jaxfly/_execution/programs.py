@@ -40,6 +40,7 @@ def jitted(
     *args: Any,
     options: Options = (),
     owners: Iterable[object] = (),
+    device: Any = None,
     **static: Hashable,
 ) -> Any:
     """`function` with `static` bound, compiled for arguments like `args`.
@@ -47,13 +48,14 @@ def jitted(
     The program is dropped early when any of its `owners` is freed.
     """
     leaves, structure = jax.tree.flatten(args)
-    key = (function, structure, tuple(map(jax.typeof, leaves)), options, tuple(static.items()))
+    key = (function, structure, tuple(map(jax.typeof, leaves)), options, device, *static.items())
     entry = _kept.pop(key, None)
     if entry is None:
         bound = functools.update_wrapper(
             functools.partial(function, **static), function, ("__name__",)
         )
-        entry = jax.jit(bound, compiler_options=dict(filter(_is_known, options))), []
+        placed = {} if device is None else {"in_shardings": device, "out_shardings": device}
+        entry = jax.jit(bound, compiler_options=dict(filter(_is_known, options)), **placed), []
         entry[1].extend(weakref.ref(owner, lambda _: _kept.pop(key, None)) for owner in owners)
     _kept[key] = entry
     for oldest in list(_kept)[:-MOST_KEPT]:

@@ -1,24 +1,18 @@
 """A compiled loop that calls the objective's own executable, and so serves every objective."""
 
-import contextlib
-import ctypes
 import dataclasses
 import functools
-import itertools
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
-from jax.sharding import SingleDeviceSharding
-from jaxlib import xla_client
 
 from jaxfly._core.tree import PyTree
-from jaxfly._execution import programs
+from jaxfly._execution import calls, programs
 from jaxfly._execution.loop import Read
 from jaxfly._execution.packing import Packed, pack
 from jaxfly._objective.tracing import Program, Traced
@@ -26,9 +20,7 @@ from jaxfly._search import readings
 from jaxfly._search.readings import Form, Outputs, Readings
 from jaxfly._search.search import Search, lenient
 
-_tickets = itertools.count()
-_waiting: dict[int, Callable[..., Any]] = {}
-_this_thread = threading.local()
+_own_device = functools.cache(calls.side_device)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,8 +33,8 @@ class Relayed:
         def read(points: PyTree, keys: Array | None, _: Form | None) -> Readings:
             rows = len(jax.tree.leaves(points)[0])
             like = jax.eval_shape(lambda: pack(search.read(Outputs(jnp.zeros(rows)), self.form)))
-            call = buffer_callback(_serve, like.arrays, vmap_method="broadcast_all")
-            return Packed(call(ticket, *pack((run, points, keys)).arrays), like.layout).unpack()
+            words = calls.call(ticket, pack((run, points, keys)).arrays, like.arrays)
+            return Packed(words, like.layout).unpack()
 
         return read
 
@@ -62,26 +54,15 @@ class Relay:
         returned = self.traced.program.code.shapes
         return self.search.form_for(returned.values.dtype, returned.count)
 
-    @contextlib.contextmanager
-    def serving(self, form: Form, rows: int, width: int) -> Iterator[np.int32]:
-        """A ticket for batches of `rows`, from `width` runs at once. Errors keep their kind."""
+    def serving(self, form: Form, rows: int, width: int) -> AbstractContextManager[np.int32]:
+        """A ticket for batches of `rows`, from `width` runs at once."""
         if (form, rows, width) not in self.executables:
             self.executables[form, rows, width] = self._compiled(form, rows, width)
         evaluate = functools.partial(self.executables[form, rows, width], self.given)
         if jax.config.values["jax_enable_x64"]:  # which may hold for this thread alone
             evaluate = jax.enable_x64(True)(evaluate)
-        ticket = next(_tickets) % 2**31
-        _waiting[ticket] = (
-            self._noting(evaluate) if self.traced.program.code.calls_back else evaluate
-        )
-        try:
-            yield np.int32(ticket)
-        except Exception as error:
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from None
-            raise
-        finally:
-            del _waiting[ticket]
+        can_fail = self.traced.program.code.calls_back
+        return calls.ticket_for(self._noting(evaluate) if can_fail else evaluate)
 
     def _noting(self, evaluate: Callable[..., Any]) -> Callable[..., Any]:
         earlier = iter(self.answers if self.replays else ())
@@ -100,6 +81,7 @@ class Relay:
         words = _packed_like(structure, shapes, () if width == 1 else (width,))
         program, _, owners, _ = self.traced
         settings: Any = {"program": program, "form": form, "dtype": self.search.space.dtype}
+        settings["device"] = _own_device()
         evaluate = programs.jitted(
             _evaluate, self.given, *words.arrays, owners=owners, layout=words.layout, **settings
         )
@@ -125,25 +107,9 @@ def _evaluate(
     return of_run(words) if words[0].ndim == 1 else jax.vmap(of_run)(words)
 
 
-def _serve(_: Any, answers: tuple[Any, ...], ticket: Any, *words: Any) -> None:
-    if not vars(_this_thread):
-        # Or Python makes and frees a state for XLA's thread at each call, at thrice the cost.
-        _this_thread.state = ctypes.pythonapi.PyGILState_Ensure()
-    found = _waiting[np.asarray(ticket).item(0)](*map(np.asarray, words))
-    for answer, array in zip(answers, found, strict=True):
-        np.asarray(answer)[...] = array
-
-
 @functools.lru_cache(maxsize=64)
 def _packed_like(structure: Any, shapes: tuple[Any, ...], tile: tuple[int, ...]) -> Packed[Any]:
     one = jax.eval_shape(pack, structure.unflatten(jax.ShapeDtypeStruct(*x) for x in shapes))
     return jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((*tile, *x.shape), x.dtype, sharding=_own_device()), one
     )
-
-
-@functools.cache
-def _own_device() -> SingleDeviceSharding:
-    """With threads of its own. Those of the loop's device may all be waiting for the objective."""
-    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-    return SingleDeviceSharding(client.devices()[0])
