@@ -74,7 +74,7 @@ class ParticleSwarm(Algorithm):
 
     def propose(self, key: Array, memory: _Particles, context: Context) -> Proposal:
         x, own_best = memory.swarm.x, memory.own_best
-        u, v = random.uniform_pair(key, x.shape)
+        u, v = random.kept_pair(key, x.shape)
         velocity = (
             self.inertia * memory.velocity
             + self.cognitive * u * (own_best.x - x)

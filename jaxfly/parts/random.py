@@ -79,6 +79,12 @@ def kept(draws: Array) -> Array:
     return lax.platform_dependent(draws, cpu=through_branch, default=lambda x: x)
 
 
+def kept_pair(key: Array, shape: Shape) -> tuple[Array, Array]:
+    """`uniform_pair`, `kept`. As one complex array, the two come from one kernel and one hash."""
+    both = kept(lax.complex(*uniform_pair(key, (math.prod(shape),)))).reshape(shape)
+    return both.real, both.imag
+
+
 def uniform(key: Array, shape: Shape) -> Array:
     """Uniform on (0, 1)."""
     return uniform_pair(key, shape)[0]
