@@ -169,6 +169,30 @@ def latency() -> str:
     return common.table(["job", "seconds", "against pycma"], rows)
 
 
+def again() -> str:
+    lines = (
+        [
+            f"`{row['algorithm']}`",
+            *(f"{1e3 * row[name]:.0f}" for name in ("plain", "in_jit")),
+            f"{row['plain'] / row['in_jit']:.1f}x",
+            f"{1e3 * row['first_release']:.0f}",
+        ]
+        for row in speed_rows("again")
+    )
+    return common.table(["algorithm", "ms a call", "inside `jax.jit`", "ratio", "0.1.0"], lines)
+
+
+def studies() -> str:
+    (row,) = speed_rows("studies")
+    titles = {
+        "one": "`ad-ifa` and `de` on one problem of your own",
+        "ten": f"on ten of one size ({row['ten'] / row['one']:.1f} times as long)",
+        "wu": "`ad-ifa` on the `wu2020` suite",
+        "wang": "Wang et al.'s table: 50 cells of 100 short runs",
+    }
+    return common.table(["study", "seconds"], ([t, f"{row[k]:.0f}"] for k, t in titles.items()))
+
+
 def bbob() -> str:
     results, rows = common.load("bbob"), {}
     for row in results["rows"]:

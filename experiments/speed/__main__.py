@@ -21,7 +21,7 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     common.set_up_jax()
     # Only now, since evosax starts JAX.
-    from experiments.speed import fireflies, growth, latency, many, others, suite, workers
+    from experiments.speed import again, fireflies, growth, latency, many, others, suite, workers
 
     sections = {
         "numba": fireflies.against_numba,
@@ -36,6 +36,8 @@ def main() -> None:
         "many": many.many_variables,
         "pool": workers.on_a_pool,
         "latency": latency.one_problem,
+        "again": again.with_new_data,
+        "studies": suite.studies,
         "cold": growth.cold_starts,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -46,8 +46,6 @@ def _in_new_process(cache: str | None) -> float:
 
 
 def one_problem() -> Rows:
-    same = rosenbrock(jnp)
-    under_jit = jax.jit(lambda key: jaxfly.minimize(same, BOUNDS, key=key).x)
     jobs = {
         "pycma": _pycma,
         "a new JAX objective": lambda: jaxfly.minimize(rosenbrock(jnp), BOUNDS),
@@ -55,8 +53,6 @@ def one_problem() -> Rows:
         "a new JAX objective, with history": lambda: jaxfly.minimize(
             rosenbrock(jnp), BOUNDS, history=True
         ),
-        "the same objective again": lambda: jaxfly.minimize(same, BOUNDS),
-        "the same again, inside `jax.jit`": lambda: under_jit(0),
     }
     with jax.enable_x64(False):
         times = dict(zip(jobs, seconds(*jobs.values(), rounds=9), strict=True))

@@ -1,10 +1,12 @@
-"""The whole of BBOB from the command line, beside pycma with COCO's own functions."""
+"""Studies from the command line, and the whole of BBOB beside pycma with COCO's own functions."""
 
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 import cocoex
@@ -15,6 +17,16 @@ from experiments.speed.timing import RUNS, Rows
 
 DIM, BUDGET = 10, 20_000
 PYCMA_RUNS = 2  # of each function; its time is scaled up to all of them
+_OWN = """
+import jax.numpy as jnp
+from jaxfly.problems import Problem
+
+for k in range(10):
+    def fun(x, k=k):
+        return jnp.sum(jnp.abs(x - k / 10) ** (1 + k / 5)) + jnp.sin((k + 1) * x[k % 8])
+
+    globals()[f"p{k}"] = Problem(fun, [(-5, 5)] * 8, id=f"p{k}")
+"""
 
 
 def _spend(problem: Any, random: np.random.Generator) -> None:
@@ -30,16 +42,36 @@ def _pycma(function: int) -> list[dict[str, Any]]:
     return [{"function": function, "seconds": time.perf_counter() - began}]
 
 
-def whole_suite() -> Rows:
-    command = f"bench --problems bbob --dim {DIM} --algorithms cma-es --max-evals {BUDGET} --out"
+def _bench(arguments: str, **files: str) -> float:
+    """The seconds that the command takes, from the start of Python and with an empty cache."""
     with tempfile.TemporaryDirectory() as folder:
+        for name, text in files.items():
+            Path(folder, f"{name}.py").write_text(text)
         began = time.perf_counter()
         subprocess.run(
-            [sys.executable, "-m", "jaxfly", *command.split(), f"{folder}/runs"],
+            [sys.executable, "-m", "jaxfly", "bench", *shlex.split(arguments), "--out", "runs"],
             env=os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/empty"},
+            cwd=folder,
             capture_output=True,
             check=True,
         )
-        ours = time.perf_counter() - began
+        return time.perf_counter() - began
+
+
+def studies() -> Rows:
+    size, wang = "--runs 50 --max-evals 10000", common.HERE / "studies/wang2014/table2.toml"
+    own = [f"own.py:p{k}" for k in range(10)]
+    jobs = {
+        "one": f"--problems {own[0]} --algorithms ad-ifa,de {size}",
+        "ten": f"--problems {','.join(own)} --algorithms ad-ifa,de {size}",
+    }
+    passes = [[_bench(job, own=_OWN) for job in jobs.values()] for _ in range(3)]
+    row = dict(zip(jobs, np.median(passes, axis=0).tolist(), strict=True))
+    row["wu"] = _bench(f"--problems wu2020 --algorithms ad-ifa {size}")
+    yield row | {"wang": _bench(shlex.quote(str(wang)))}
+
+
+def whole_suite() -> Rows:
+    ours = _bench(f"--problems bbob --dim {DIM} --algorithms cma-es --max-evals {BUDGET}")
     busy = sum(row["seconds"] for row in common.on_all_cores(_pycma, zip(range(1, 25))))
     yield {"jaxfly_seconds": ours, "pycma_seconds": busy / os.cpu_count() * RUNS / PYCMA_RUNS}
