@@ -1,6 +1,6 @@
 """`find_minima` on CEC 2013's niching suite and on small problems. Needs the `peers` extra.
 
-It was tuned on problems 9, 13, 14, 15, 17 and 19.
+It was tuned on problems 9, 13, 14, 15, 17, 18 and 19.
 """
 
 import argparse

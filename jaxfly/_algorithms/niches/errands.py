@@ -41,7 +41,8 @@ def next_errand(
     )
     brightest = rank.brightest(flies.members.score, is_leader)
     who = jnp.where(descends & (by_brightness < 0.5), brightest, loneliest)
-    x, link, batches = flies.members.x[who], flies.link[who], jnp.round(MOST_BATCHES**crowding)
+    x, link = flies.members.x[who], flies.link[who]
+    batches = jnp.round(MOST_BATCHES ** (crowding**2))  # mostly few, so that more funnels are tried
     cloud = Errand(x, 0.7 * link * 5**-narrowing, batches.astype(jnp.int32))
     descent = Errand(x, jnp.clip(link / 3, 1e-5, 0.1), jnp.int32(0))
     polish = Errand(best.x, jnp.full_like(link, POLISHING), jnp.int32(0))

@@ -19,7 +19,7 @@ from jaxfly.parts import Context, Proposal
 IDLE, DESCENDING, FLOCKING, WAITING = range(4)
 POLISHING = 1e-3  # the reach of a search from where another has ended
 _LONGER, _LONGEST = 1.2, 0.3  # a descent's longest step: its growth with each, and in widths
-_HOPELESS = 30  # promised gains, or ranges of a cloud's values
+_HOPELESS, _HOPELESS_CLOUD = 30, 15  # promised gains, and ranges of a cloud's values
 
 
 class Errand(NamedTuple):
@@ -126,7 +126,7 @@ class Lane(Node):
         now, behind = self.descent.descent, self.best.score.value - goal
         is_judged = (now.phase == LINE) & (now.count == 0) & (now.steps > 2)
         lags = (self.phase == DESCENDING) & is_judged & (behind > _HOPELESS * self.descent.pace)
-        lags |= self._has_contracted(0.3) & (behind > _HOPELESS * self.range)
+        lags |= self._has_contracted(0.5) & (behind > _HOPELESS_CLOUD * self.range)
         return lags & (self.best.score.violation == 0)
 
     def is_repelled(self, archive: Archive, context: Context) -> Array:
@@ -136,7 +136,7 @@ class Lane(Node):
         x = jnp.where(flocks, self.scout.cloud.centre, self.best.x)
         twin, gap = archive.nearest(x, context, is_brighter & ((archive.visits >= 2) | ~flocks))
         way = distance(members.x[twin], self.errand.x, context)
-        surrounds = self._has_contracted(0.2) & (gap < self.scout.cloud.size * len(x) ** 0.5)
+        surrounds = self._has_contracted(0.6) & (gap < 2 * self.scout.cloud.size * len(x) ** 0.5)
         return surrounds | ((self.phase == DESCENDING) & (gap < 0.03 * way) & (gap < jnp.inf))
 
     def _has_contracted(self, share: float) -> Array:
