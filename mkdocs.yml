@@ -27,6 +27,7 @@ nav:
   - rounds.md
   - large.md
   - optima.md
+  - fitting.md
   - pipelines.md
   - algorithms.md
   - problems.md

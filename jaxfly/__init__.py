@@ -13,6 +13,8 @@ from jaxfly._algorithms.sqp import sqp
 from jaxfly._algorithms.wang2014 import ifa
 from jaxfly._algorithms.wu2020 import ad_ifa, fa, lf_fa, ls_lf_fa
 from jaxfly._api.find import find_maxima, find_minima
+from jaxfly._api.fit import Fit
+from jaxfly._api.least_squares import least_squares
 from jaxfly._api.minimize import maximize, minimize
 from jaxfly._api.optima import Optima
 from jaxfly._api.optimizer import Optimizer, OptimizerState
@@ -31,6 +33,7 @@ __all__ = [
     "ALGORITHMS",
     "Box",
     "Choice",
+    "Fit",
     "History",
     "Integer",
     "Optima",
@@ -54,6 +57,7 @@ __all__ = [
     "hybrid",
     "ifa",
     "l_shade",
+    "least_squares",
     "lf_fa",
     "load_state",
     "ls_lf_fa",

@@ -29,6 +29,11 @@ def check_fit_for(
 ) -> None:
     if objective.batched and workers != 1:
         raise ValueError("With batched=True, fun gets each batch whole, so leave workers out.")
+    if objective.loss is not None and labels.categories:
+        raise ValueError(
+            f"bounds{labels.categories[0]} holds categories, which have no slopes or errors. "
+            "Make a fit for each, and compare their fun."
+        )
     if not jit:
         return
     if labels.categories:

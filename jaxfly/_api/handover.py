@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfly._api.aside import Aside
 from jaxfly._api.result import Result, result_of
 from jaxfly._core.labels import Labels
 from jaxfly._core.tree import PyTree, constant, is_traced, take
@@ -50,12 +51,19 @@ def _placed(states: State) -> State:
 
 @dataclasses.dataclass(frozen=True)
 class Handover:
-    search: Search
+    aside: Aside
     objective: Objective
     labels: Labels
-    ledger: Ledger | None
     single: bool
     users_x64: bool
+
+    @property
+    def search(self) -> Search:
+        return self.aside.search
+
+    @property
+    def ledger(self) -> Ledger | None:
+        return self.aside.objective if isinstance(self.aside.objective, Ledger) else None
 
     def __call__(self, states: State, history: History | None, is_late: bool = False) -> Result:
         result = _summaries(self.search, states)
@@ -90,9 +98,14 @@ class Handover:
     def placed(self, result: Any) -> Any:
         if self.users_x64 or self.ledger is None:
             return jax.device_put(result.replace(state=None)).replace(state=_placed(result.state))
+        return self.as_arrays(result)
+
+    def as_arrays(self, tree: PyTree) -> PyTree:
+        if self.users_x64 or self.ledger is None:
+            return jax.device_put(tree)
         return jax.tree.map(
             lambda leaf: np.array(leaf).view(Wide) if leaf.itemsize == 8 else jax.device_put(leaf),
-            result,
+            tree,
         )
 
     def _aux(self, states: State, x: PyTree) -> Any:

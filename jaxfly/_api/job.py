@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfly._algorithms.fitting import Fitting
 from jaxfly._api import arguments, run
+from jaxfly._api.aside import Aside
 from jaxfly._api.handover import Handover
 from jaxfly._api.known import read_known
 from jaxfly._api.request import Request
@@ -62,6 +64,8 @@ def solve(
     saved = None if request.state is None else as_saved(request.state)
     oversight, r = _oversight(request), request
     objective = Objective.of(r.fun, r.constraints, r.equalities, r.args, r.batched, r.has_aux)
+    if isinstance(r.algorithm, Fitting):
+        objective = objective.replace(loss=r.algorithm.loss)
     with contextlib.ExitStack() as stack:
         if not request.jit and not arguments.is_narrow(saved):
             stack.enter_context(jax.enable_x64(True))
@@ -78,8 +82,9 @@ def solve(
 
         lanes = np.array(numbers, np.uint32)
         loop = _loop(search, called, record, lanes, stack, inside=inside, once=once)
-        hand_over = handover(search, objective, labels, ledger, single, settings.x64)
-        resumption = None if saved is None else Resumption(search, called, lanes, saved, single)
+        aside = Aside(search, called, lanes)
+        hand_over = handover(aside, objective, labels, single, settings.x64)
+        resumption = None if saved is None else Resumption(aside, saved, single)
 
         def begin() -> State:
             afresh = functools.partial(loop.start, start.replace(known=constant(known)))

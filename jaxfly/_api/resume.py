@@ -1,21 +1,18 @@
 """Going on from a stored state, which may have been made for another problem."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfly._api.aside import Aside
 from jaxfly._core import checks
-from jaxfly._core.tree import PyTree, is_traced, select, take, when
-from jaxfly._execution import devices, programs
-from jaxfly._execution.tiles import over_tiles
-from jaxfly._objective.ledger import Batch, Ledger
-from jaxfly._objective.tracing import Program, Traced
+from jaxfly._core.tree import is_traced, select, take, when
+from jaxfly._execution import devices
+from jaxfly._objective.ledger import Ledger
 from jaxfly._search import audit
 from jaxfly._search.readings import Outputs
 from jaxfly._search.saving import SavedState, is_unstarted, restore
@@ -29,9 +26,7 @@ GENERATIONS_OF_GRACE = 25
 
 @dataclasses.dataclass
 class Resumption:
-    search: Search
-    objective: Traced | Ledger
-    numbers: np.ndarray
+    aside: Aside
     saved: SavedState
     single: bool
     is_audit_due: bool = False
@@ -39,12 +34,18 @@ class Resumption:
     def states(self, start: Callable[[], State], keeps_step: bool) -> State:
         """Judged by this search's limits. Only the host's loop can go on from midway."""
         if is_unstarted(self.saved):
-            self.is_audit_due = "pending.x" in self.saved and isinstance(self.objective, Ledger)
+            self.is_audit_due = "pending.x" in self.saved and isinstance(
+                self.aside.objective, Ledger
+            )
             return start()
-        states = restore(self.search, self.saved, () if self.single else (len(self.numbers),))
+        states = restore(
+            self.aside.search, self.saved, () if self.single else (len(self.aside.numbers),)
+        )
         states = take(states, None) if self.single else states
-        states, moved = self._each(_reopen, states, np.full(len(self.numbers), keeps_step))
-        if isinstance(self.objective, Ledger) and not np.any(moved):
+        states, moved = self.aside.each(
+            _reopen, states, np.full(len(self.aside.numbers), keeps_step)
+        )
+        if isinstance(self.aside.objective, Ledger) and not np.any(moved):
             self.is_audit_due = bool(np.all(np.asarray(self.saved["status"]) == Status.RUNNING))
         return states if self.is_audit_due else self._audited(states, moved, True)
 
@@ -55,22 +56,22 @@ class Resumption:
 
     def _audited(self, states: State, moved: Any, doubted: Any) -> State:
         """`states` itself, if nothing has changed."""
-        x = self._each(audit.line, states)
+        x = self.aside.each(audit.line, states)
         doubted &= ~moved & (states.best.score.violation < np.inf)
-        is_python, changed = isinstance(self.objective, Ledger), doubted
+        is_python, changed = isinstance(self.aside.objective, Ledger), doubted
         for points in (1, audit.POINTS) if is_python else (audit.POINTS,):
             live = changed[:, None] & (np.arange(audit.POINTS) < points)[None]
-            outputs = self._outputs(states, x, live)
-            changed &= self._each(audit.has_changed, states, outputs, live)
-        shown = self.search.form_for(states.form.dtype, self._count(outputs, states)).shown
+            outputs = self.aside.outputs(states, x, live)
+            changed &= self.aside.each(audit.has_changed, states, outputs, live)
+        shown = self.aside.search.form_for(states.form.dtype, self._count(outputs, states)).shown
         reshaped = states.form.shown not in (0, shown)
         stale = moved | changed | reshaped
 
         def renew(states: State, everyone: bool = reshaped) -> State:
-            first = self._each(audit.fresh_swarm, states)
-            outputs = self._outputs(states, first.x, first.live & stale[:, None])
+            first = self.aside.each(audit.fresh_swarm, states)
+            outputs = self.aside.outputs(states, first.x, first.live & stale[:, None])
             form = None if everyone else states.form
-            fresh = self._each(audit.renewed, states, first, outputs, form=form)
+            fresh = self.aside.each(audit.renewed, states, first, outputs, form=form)
             return fresh if everyone else select(stale, fresh, states)
 
         if is_traced(stale):
@@ -86,38 +87,13 @@ class Resumption:
 
     def _count(self, outputs: Outputs, states: State) -> int:
         """Of constraints. Plain Python tells it only by a call that succeeds."""
-        is_unknown = isinstance(self.objective, Ledger) and self.objective.counts is None
+        is_unknown = (
+            isinstance(self.aside.objective, Ledger) and self.aside.objective.counts is None
+        )
         return states.form.shown if is_unknown else outputs.count
-
-    def _outputs(self, states: State, x: Array, live: Any) -> Outputs:
-        points, keys = self._each(_for_objective, states, x)
-        if isinstance(self.objective, Ledger):
-            live = np.asarray(live)
-            return self.objective.aside(Batch(x, points, keys, live), live)
-        program, inputs, owners, _ = self.objective
-        arguments = (inputs, self.numbers, points, keys)
-        return programs.jitted(_of_runs, *arguments, program=program, owners=owners)(*arguments)
-
-    def _each(self, step: Callable[..., Any], *per_run: Any, **static: Any) -> Any:
-        arguments = (self.search, *per_run)
-        settings: Any = {"step": step, "bound": tuple(static.items())}
-        found = programs.jitted(_for_each_run, *arguments, **settings)(*arguments)
-        return found if is_traced(found) or step is _for_objective else jax.device_get(found)
-
-
-def _for_each_run(search: Search, *per_run: Any, step: Callable[..., Any], bound: Any) -> Any:
-    return jax.vmap(functools.partial(step, search, **dict(bound)))(*per_run)
 
 
 def _reopen(search: Search, state: State, keeps_step: Array) -> tuple[State, Array]:
     step = jnp.where(state.running & keeps_step, state.step, 0)
     reopened = search.check(state.replace(step=step, signature=jnp.asarray(search.signature)))
     return reopened, audit.has_moved(search, state)
-
-
-def _for_objective(search: Search, state: State, x: Array) -> tuple[PyTree, Array | None]:
-    return jax.vmap(search.space.decode)(x), search.spare_keys(state, len(x))
-
-
-def _of_runs(inputs: list[Any], numbers: Array, *batch: Any, program: Program) -> Outputs:
-    return over_tiles(lambda lane: program.reading(inputs, lane[0])(*lane[1]), (numbers, batch), 1)

@@ -35,6 +35,13 @@ class Pinned(Space):
     def is_bent(self) -> Array:
         return jnp.broadcast_to(self.whole.is_bent, self.whole.dim)[self.free]
 
+    @property
+    def is_sinh(self) -> Array | bool:
+        return self.whole.is_sinh is not False and jnp.asarray(self.whole.is_sinh)[self.free]
+
+    def magnitude(self, u: Array) -> Array:
+        return self.whole.magnitude(self._filled(u))[self.free]
+
     def outward(self, u: Array) -> Array:
         return self.whole.outward(self._filled(u))
 

@@ -72,6 +72,16 @@ class Scaled(Space):
         anchors = xp.stack([self.centre, xp.where(sizes == 0, 1, sizes).astype(self.dtype)])
         return self.replace(units=EVEN if even else OWN).at(anchors)
 
+    @property
+    def is_sinh(self) -> Array:
+        return self._in_box(self.about_x0, False)
+
+    def magnitude(self, u: Array) -> Array:
+        x = self._of_numbers(u)
+        bent = jnp.where(self.about_x0, x, 0)
+        about = jnp.abs(self.centre / self.unit + jnp.sinh(bent)) / jnp.cosh(bent)
+        return self._in_box(jnp.where(self.log, 1, jnp.where(self.about_x0, about, jnp.abs(x))), 1)
+
     def outward(self, u: Array) -> Array:
         plain, (x, lower, upper) = self.plain, map(self._of_numbers, (u, self.lower, self.upper))
         bent = jnp.where(

@@ -82,6 +82,15 @@ class Space(Node):
         """The coordinates in which 1 is a natural step, wherever a point lies."""
         return False
 
+    @property
+    def is_sinh(self) -> Array | bool:
+        """The coordinates whose variables are linear in their hyperbolic sines."""
+        return False
+
+    def magnitude(self, u: Array) -> Array:
+        """The move of each coordinate that, at its present rate, changes its variable by itself."""
+        return jnp.abs(u)
+
     def outward(self, u: Array) -> Array:
         """A point of the box as one of `unscaled`."""
         return u

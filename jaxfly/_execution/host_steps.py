@@ -36,7 +36,7 @@ def first(search: Search, start: Start, runs: Array) -> tuple[Array, Packed[Batc
 
 def begin(search: Search, starts: Array, known: Known | None, *per_run: Any) -> Packed[State]:
     def of_run(key: Array, batch: Packed[Batch], readings: Packed[Readings]) -> Packed[State]:
-        swarm = Proposal.whole(batch.unpack().x)
+        swarm = Proposal(batch.unpack().x, batch.unpack().live)
         return pack(search.begin(key, swarm, readings.unpack(), starts, known))
 
     return _for_each_run(search, of_run, *per_run)

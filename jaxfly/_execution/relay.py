@@ -44,7 +44,9 @@ class Relay:
 
     def __init__(self, search: Search, traced: Traced) -> None:
         self.search, self.traced = search, traced
-        self.given = jax.device_put((search.equality_tol, traced.inputs), _own_device())
+        self.given = jax.device_put(
+            (search.equality_tol, search.fitting, traced.inputs), _own_device()
+        )
         self.executables: dict[tuple[Any, ...], Any] = {}
         self.answers: list[Any] = []  # under the last ticket, if the objective can fail
         self.replays = False  # whether the next ticket gets those again
@@ -89,20 +91,20 @@ class Relay:
 
 
 def _evaluate(
-    given: tuple[Any, list[Any]],
+    given: tuple[Any, Any, list[Any]],
     *words: Array,
     layout: Any,
     program: Program,
     form: Form,
     dtype: Any,
 ) -> tuple[Array, ...]:
-    equality_tol, inputs = given
+    equality_tol, fitting, inputs = given
 
     def of_run(words: tuple[Array, ...]) -> tuple[Array, ...]:
         batch: Packed[tuple[Array, PyTree, Array | None]] = Packed(words, layout)
         run, points, keys = batch.unpack()
         outputs = program.reading(inputs, run)(points, keys)
-        return pack(lenient(readings.read)(outputs, form, equality_tol, dtype)).arrays
+        return pack(lenient(readings.read)(outputs, form, equality_tol, dtype, fitting)).arrays
 
     return of_run(words) if words[0].ndim == 1 else jax.vmap(of_run)(words)
 

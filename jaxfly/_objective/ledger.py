@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxfly._core import checks
+from jaxfly._core.squares import flat
 from jaxfly._core.tree import PyTree, take
 from jaxfly._objective.failures import Abandoned, Failure, WorkerDied
 from jaxfly._objective.python import Found, PythonObjective, Task
@@ -41,6 +42,7 @@ class Ledger:
         self.page: tuple[Any, dict[int, Found]] = (None, {})  # a batch, and its rows so far
         self.other_page: tuple[Any, dict[int, Found]] = (None, {})
         self.counts: tuple[int, int] | None = None  # of inequalities and equalities
+        self.residuals: PyTree = None  # a fit's first, whose form all must have
         self.auxes: dict[tuple[int, bytes], list[Found]] = {}
         self.kinds_skipped: set[type] = set()
         self.seconds = 0.0
@@ -59,6 +61,8 @@ class Ledger:
                 errors[row], found[row] = outcome.error, _FAILED
                 return
             self._check_counts(outcome)
+            if outcome.residuals is not None:
+                self._check_residuals(outcome.residuals)
             if self.python.objective.has_aux:
                 run, place = divmod(int(row), live.shape[1])
                 point = np.asarray(batch.x)[run, place].tobytes()
@@ -181,7 +185,8 @@ class Ledger:
         if old is not None and old.x.shape == x.shape:
             parts = jax.tree.leaves(old.outputs)
             for run, place in np.argwhere(old.done & (old.x == x).all(axis=-1)):
-                outcome = Found(*(part[run, place] for part in parts))
+                value, limits, equalities, *residuals = (part[run, place] for part in parts)
+                outcome = Found(value, limits, equalities, None, *residuals)
                 if np.isnan(np.hstack(outcome[:3])).all():
                     outcome = _FAILED
                 else:
@@ -198,6 +203,15 @@ class Ledger:
                 "at another. They must always give as many."
             )
 
+    def _check_residuals(self, residuals: PyTree) -> None:
+        self.residuals = residuals if self.residuals is None else self.residuals
+        first, now = (jax.tree.map(np.shape, each) for each in (self.residuals, residuals))
+        if first != now:
+            raise ValueError(
+                f"residuals gave the shape {first} at one point and {now} at another. It must "
+                "always give as many, with NaN for those that it cannot compute."
+            )
+
     def _outputs(self, found: dict[int, Found], shape: tuple[int, ...]) -> Outputs:
         size = shape[0] * shape[1]
         parts: list[Any] = [
@@ -208,7 +222,14 @@ class Ledger:
             if part.size:
                 for row, outcome in found.items():
                     part[row] = outcome[index]
-        return Outputs(*(part.reshape(*shape, *part.shape[1:]) for part in parts))
+        outputs = Outputs(*(part.reshape(*shape, *part.shape[1:]) for part in parts))
+        if self.python.objective.loss is None:
+            return outputs
+        rows = {r: flat(f.residuals, np, 0) for r, f in found.items() if f.residuals is not None}
+        residuals = np.full((size, max(map(len, rows.values()), default=1)), np.nan)
+        for row, values in rows.items():
+            residuals[row] = values
+        return outputs.replace(residuals=residuals.reshape(*shape, -1))
 
 
 def outputs_at(python: PythonObjective, points: PyTree, keys: Any, skip_errors: bool) -> Outputs:

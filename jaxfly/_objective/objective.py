@@ -13,10 +13,13 @@ from jax.tree_util import Partial
 
 from jaxfly._core import checks
 from jaxfly._core.order import Order, in_order, in_order_of, skeleton
+from jaxfly._core.squares import Loss, flat
 from jaxfly._core.tree import Node, PyTree, static, take
+from jaxfly._objective.residuals import as_residuals
 from jaxfly._objective.returns import as_array, value_and_aux, warn_if_true_or_false
 from jaxfly._objective.rules import Rule, as_pytree, rules_of
 from jaxfly._search.readings import Outputs
+from jaxfly.parts import random
 
 Function = Callable[..., Any]
 
@@ -39,6 +42,7 @@ class Objective(Node):
     args: tuple[Any, ...]
     batched: bool = static()
     has_aux: bool = static()
+    loss: Loss | None = None  # if `fun` returns residuals
     order: Order = static(default=None)  # of a point's dicts
     warns: bool = static(default=True)
     at_once: int | None = static(default=None)  # points, where a whole batch would not fit
@@ -58,7 +62,9 @@ class Objective(Node):
         return cls(as_pytree("fun", fun), rules, args, bool(batched), bool(has_aux))
 
     def without_fun(self) -> "Objective":
-        return self.replace(fun=Partial(_zeros if self.batched else _zero), has_aux=False)
+        return self.replace(
+            fun=Partial(_zeros if self.batched else _zero), has_aux=False, loss=None
+        )
 
     def with_dicts_like(self, original: "Objective") -> "Objective":
         return in_order_of(skeleton(original, lambda node: isinstance(node, EachRun)), self)
@@ -111,16 +117,25 @@ class Objective(Node):
         return self.fun(x, *self.args, **({} if key is None else {"key": key}))
 
     def _outputs(self, x: PyTree, key: Array | None, batch: int | None = None) -> Outputs:
-        with _tracing("fun"):
+        with _tracing("fun" if self.loss is None else "residuals"):
             returned = self._returned(in_order(self.order, x), key)
-        values = as_array("fun", value_and_aux(returned, self.has_aux)[0], jnp, batch)
+        values, residuals = self.checked(value_and_aux(returned, self.has_aux)[0], jnp, batch)
         parts = [
             rule.split(self.measure(rule, x, jnp, batch, self.warns), jnp) for rule in self.rules
         ]
         with jax.numpy_dtype_promotion("standard"):
-            return Outputs(
-                values, *(jnp.concatenate(kind, axis=-1) for kind in zip(*parts, strict=True))
-            )
+            limits = (jnp.concatenate(kind, axis=-1) for kind in zip(*parts, strict=True))
+            return Outputs(values, *limits).replace(residuals=residuals)
+
+    def checked(self, returned: Any, xp: Any, batch: int | None) -> tuple[Any, PyTree]:
+        """The value at one point or at `batch`, and in a fit the residuals."""
+        if self.loss is None:
+            return as_array("fun", returned, xp, batch), None
+        residuals = as_residuals(returned, xp, batch)
+        # They have several readers, into each of which XLA would copy the user's model.
+        residuals = jax.tree.map(random.kept, residuals) if xp is jnp else residuals
+        with jax.numpy_dtype_promotion("standard"), np.errstate(all="ignore"):
+            return self.loss.total(flat(residuals, xp, batch is not None), xp), residuals
 
     def measure(self, rule: Rule, x: PyTree, xp: Any, batch: int | None, warns: bool) -> Any:
         """A rule's values at one point or at `batch`. SciPy's kind takes them one at a time."""

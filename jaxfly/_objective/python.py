@@ -7,10 +7,9 @@ import jax
 import numpy as np
 
 from jaxfly._core.labels import Labels
-from jaxfly._core.tree import PyTree
+from jaxfly._core.tree import PyTree, take
 from jaxfly._objective.failures import Failure
 from jaxfly._objective.objective import Objective
-from jaxfly._objective.returns import as_array
 
 
 class Found(NamedTuple):
@@ -20,6 +19,7 @@ class Found(NamedTuple):
     constraints: np.ndarray
     equalities: np.ndarray
     aux: Any = None
+    residuals: PyTree = None
 
 
 class Task(NamedTuple):
@@ -55,31 +55,33 @@ class PythonObjective:
 
     def _of_point(self, task: Task) -> Found:
         if not self._gates:
-            value, aux = self._value(task, None)
-            return Found(value, *self._limits(task, None)[:2], aux)
+            value, *more = self._value(task, None)
+            return Found(value, *self._limits(task, None)[:2], *more)
         constraints, equalities, allowed = self._limits(task, None)
-        value, aux = self._value(task, None) if allowed else (np.nan, None)
-        return Found(value, constraints, equalities, aux)
+        value, *more = self._value(task, None) if allowed else (np.nan,)
+        return Found(value, constraints, equalities, *more)
 
     def _of_batch(self, task: Task) -> Found:
         count = len(task.row)
         limits = self._limits(task, count) if self._gates else None
         wanted = np.flatnonzero(limits[2]) if limits else np.arange(count)
-        values, auxes = np.full(count, np.nan), [None] * count
+        values, auxes, residuals = np.full(count, np.nan), [None] * count, [None] * count
         if wanted.size:
-            values[wanted], aux = self._value(task._replace(row=task.row[wanted]), len(wanted))
-            for index, place in enumerate(wanted if self.objective.has_aux else ()):
-                auxes[place] = _row_of(aux, index)
-        return Found(values, *(limits or self._limits(task, count))[:2], auxes)
+            own = task._replace(row=task.row[wanted])
+            values[wanted], aux, rows = self._value(own, len(wanted))
+            for index, place in enumerate(wanted if aux is not None or rows is not None else ()):
+                auxes[place], residuals[place] = _row_of(aux, index), take(rows, index)
+        return Found(values, *(limits or self._limits(task, count))[:2], auxes, residuals)
 
     @property
     def _gates(self) -> bool:
         return self.feasible_only or self.objective.keeps_feasible
 
-    def _value(self, task: Task, batch: int | None) -> tuple[Any, Any]:
+    def _value(self, task: Task, batch: int | None) -> tuple[Any, Any, PyTree]:
         value, aux = self.objective.call(self.point(task), task.key)
-        is_plain = batch is None and isinstance(value, float)
-        return value if is_plain else as_array("fun", value, np, batch), _copied(aux)
+        is_plain = batch is None and isinstance(value, float) and self.objective.loss is None
+        value, residuals = (value, None) if is_plain else self.objective.checked(value, np, batch)
+        return value, _copied(aux), residuals
 
     def _limits(self, task: Task, batch: int | None) -> tuple[np.ndarray, np.ndarray, Any]:
         """The inequalities, the equalities, and whether `fun` may be called."""

@@ -70,7 +70,7 @@ def has_changed(search: Search, state: State, outputs: Outputs, live: Array) -> 
 def fresh_swarm(search: Search, state: State) -> Proposal:
     """A first swarm that holds the old best point. That row is free, like the audit itself."""
     first = search.first_swarm(state.key, state.best.x[None])
-    return first.replace(live=jnp.arange(len(first.x)) <= _left(search, state))
+    return first.replace(live=first.live & (jnp.arange(len(first.x)) <= _left(search, state)))
 
 
 @lenient

@@ -57,10 +57,17 @@ def make_limits(
     patience: Any = None,
     ftol: Any = 0.0,
     starts: int = 0,
+    reserve: int = 0,
 ) -> Limits:
+    """The `reserve` is kept back from the search, for a fit's standard errors."""
     if max_evals is None and max_iter is None:
         max_evals = default_budget(dim, pop_size) + (starts if starts > pop_size else 0)
     evals = _count("max_evals", max_evals, 0)
+    if reserve and not is_traced(evals) and evals < max(pop_size, starts) + reserve:
+        raise ValueError(
+            f"max_evals={max_evals} is less than the {max(pop_size, starts) + reserve} that the "
+            "first points and the standard errors take. Raise it."
+        )
     if not is_traced(evals) and evals < pop_size:
         raise ValueError(
             f"max_evals={max_evals} is less than one swarm of {pop_size}. "
@@ -78,7 +85,7 @@ def make_limits(
             "how many generations: patience=100, for example."
         )
     return Limits(
-        max_evals=evals,
+        max_evals=evals - np.int32(reserve),
         max_iter=_count("max_iter", max_iter, 0),
         target=np.nan if target is None else checks.number("target", target, finite=False),  # type: ignore[arg-type]
         patience=_count("patience", patience, 1),

@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfly._core.tree import Node, take
+from jaxfly._algorithms.fitting import Fitting
+from jaxfly._core.squares import Model, flat, model_of
+from jaxfly._core.tree import Node, PyTree, take
 from jaxfly.parts import Constraints
 
 
@@ -16,6 +19,7 @@ class Outputs(Node):
     values: Array
     constraints: Array | None = None
     equalities: Array | None = None
+    residuals: PyTree = None  # in a fit, where `values` is their loss
 
     @property
     def count(self) -> int:
@@ -37,6 +41,7 @@ class Readings(Node):
     violation: Array
     maxcv: Array
     constraints: Constraints
+    models: Model | None = None  # in a fit, of each lane's rows
 
     @property
     def form(self) -> Form:
@@ -58,7 +63,13 @@ class Readings(Node):
         return Readings(fun, violation, maxcv, self.constraints.replace(values=values))
 
 
-def read(outputs: Outputs, form: Form, equality_tol: Array, position_dtype: np.dtype) -> Readings:
+def read(
+    outputs: Outputs,
+    form: Form,
+    equality_tol: Array,
+    position_dtype: np.dtype,
+    fitting: Fitting | None = None,
+) -> Readings:
     n, dtype = len(outputs.values), form.dtype
     limits, equalities = (
         jnp.zeros((n, 0), dtype) if given is None else given
@@ -83,4 +94,13 @@ def read(outputs: Outputs, form: Form, equality_tol: Array, position_dtype: np.d
         violation=violation,
         maxcv=jnp.where(jnp.isnan(violation), jnp.nan, violations.max(axis=1)),
         constraints=Constraints(values, lower, upper),
+        models=None if fitting is None else _models(outputs, fitting, dtype),
     )
+
+
+def _models(outputs: Outputs, fitting: Fitting, dtype: np.dtype) -> Model:
+    """So no step's program depends on the number of residuals."""
+    n, rows = len(outputs.values), fitting.lane_rows
+    residuals = jnp.zeros((n, 1)) if outputs.residuals is None else flat(outputs.residuals, jnp)
+    by_lane = residuals[: n - n % rows].reshape(n // rows, rows, residuals.shape[1])
+    return jax.vmap(lambda own: model_of(own, fitting.loss))(by_lane.astype(dtype))

@@ -62,7 +62,8 @@ def pending_in(saved: SavedState, single: bool) -> Pending | None:
         return None
     names = ("x", "done", "outputs.values", "outputs.constraints", "outputs.equalities")
     x, done, *outputs = jax.device_get([saved[f"pending.{name}"] for name in names])
-    pending = Pending(x, done, Outputs(*outputs))
+    residuals = jax.device_get(saved.get("pending.outputs.residuals"))
+    pending = Pending(x, done, Outputs(*outputs).replace(residuals=residuals))
     return take(pending, None) if single else pending
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfly._algorithms import as_algorithm
+from jaxfly._algorithms.fitting import Fitting
 from jaxfly._algorithms.hybrid import box, width
 from jaxfly._core import checks, rank
 from jaxfly._core.rank import Score, Swarm
@@ -61,7 +62,10 @@ class Search(Node):
         )
         x = self.space.searched(jax.vmap(space.scatter)(x))
         x = x if x0 is None else jnp.concatenate([x0.astype(x.dtype), x[len(x0) :]])
-        return Proposal.whole(self._place(x))
+        first = Proposal.whole(self._place(x))
+        if self.fitting and not self.fitting.fills and x0 is not None:  # it samples later
+            return first.replace(live=jnp.arange(len(x)) <= len(x0))
+        return first
 
     def form_for(self, dtype: Any, constraints: int) -> Form:
         """For functions that give values of `dtype`, and this many constraints."""
@@ -72,7 +76,11 @@ class Search(Node):
     def read(self, outputs: Outputs, form: Form | None) -> Readings:
         """In the `form` of a run's state, or in their own for a run that they begin."""
         form = form or self.form_for(outputs.values.dtype, outputs.count)
-        return read(outputs, form, self.equality_tol, self.space.dtype)
+        return read(outputs, form, self.equality_tol, self.space.dtype, self.fitting)
+
+    @property
+    def fitting(self) -> Fitting | None:
+        return self.algorithm if isinstance(self.algorithm, Fitting) else None
 
     @lenient
     def begin(
@@ -138,7 +146,7 @@ class Search(Node):
     @lenient
     def propose(self, state: State) -> Proposal:
         """The next batch, inside the box and the budget. Rows that are not live hold the best."""
-        context = self._next_context(state)
+        context = self.next_context(state)
         key = self._key(state.key, context.t, context.step, _PROPOSE)
         proposal = self.algorithm.propose(key, state.memory, context)
         budget = jnp.where(state.running, self.limits.max_evals - state.nfev, 0)
@@ -150,7 +158,8 @@ class Search(Node):
     @lenient
     def absorb(self, state: State, proposal: Proposal, readings: Readings) -> State:
         """The state after evaluating a proposal."""
-        context = self._next_context(state).replace(constraints=readings.constraints)
+        context = self.next_context(state)
+        context = context.replace(constraints=readings.constraints, model=readings.models)
         points, brightness = self._judge(proposal, readings)
         rival = take(points, rank.brightest(points.score))
         best = select(rank.brighter(rival.score, state.best.score), rival, state.best)
@@ -215,7 +224,7 @@ class Search(Node):
         """Under noise, a fresh key for each point of the next batch, or of the first swarm."""
         if not self.noisy:
             return None
-        t, step = (0, 0) if state is None else (self._next_context(state).t, state.step)
+        t, step = (0, 0) if state is None else (self.next_context(state).t, state.step)
         return random.split(self._key(key, t, step, _NOISE), rows or self.algorithm.pop_size)
 
     def going_on_with(self, saved: Mapping[str, Any]) -> "Search":
@@ -243,7 +252,7 @@ class Search(Node):
         x = jax.vmap(self.space.clip)(x.astype(self.space.dtype))
         return jax.vmap(self.space.snap)(x) if self.algorithm.snaps else x
 
-    def _next_context(self, state: State) -> Context:
+    def next_context(self, state: State) -> Context:
         step = 0 if self.algorithm.steps == 1 else state.step
         return self._context(state.nit + (step == 0), step, state.nfev).replace(starts=state.starts)
 
@@ -329,10 +338,11 @@ def make_search(
             return number
         return (jnp if is_traced(number) else np).asarray(number, space.dtype)
 
+    reserve = chosen.reserve if isinstance(chosen, Fitting) else 0
     return Search(
         algorithm=jax.tree.map(in_working_precision, chosen),
         space=space,
-        limits=make_limits(chosen.pop_size, variables, starts=starts, **limits),
+        limits=make_limits(chosen.pop_size, variables, starts=starts, reserve=reserve, **limits),
         penalty=None if penalty is None else checks.number("penalty", penalty, 0, finite=False),
         equality_tol=checks.number("equality_tol", equality_tol, 0),
         signature=np.uint32(sign * int(signature) % 2**32),  # type: ignore[arg-type]

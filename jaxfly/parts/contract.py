@@ -45,6 +45,7 @@ class Context(Node):
         starts: How many leading rows of the first swarm came from `x0`.
         noisy: Whether the objective gives a point another value each time.
         space: How coordinates become the user's variables. Treat it as opaque.
+        model: The residuals' linear models, in `least_squares` alone. Treat it as opaque.
     """
 
     lower: Array
@@ -58,6 +59,7 @@ class Context(Node):
     starts: Array | int = 0
     noisy: bool = static(default=False)
     space: Space = None  # type: ignore[assignment]
+    model: PyTree = None
 
     @property
     def width(self) -> Array:
