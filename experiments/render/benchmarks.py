@@ -306,3 +306,20 @@ def many() -> str:
     )
     header = ["µs per evaluation", "over evosax's CR-FM-NES", "at 100,000", "MiB", "at 100,000"]
     return common.table(["10,000 variables", *header], lines)
+
+
+def optima() -> str:
+    solvers = {"jaxfly": "`find_minima`", "L-BFGS-B": "L-BFGS-B", "shgo": "`shgo`"}
+    lines = (
+        [row["problem"], *(f"{row[name][0]:.2g} s, {row[name][1]}" for name in solvers)]
+        for row in speed_rows("optima")
+    )
+    return common.table(["problem", *solvers.values()], lines)
+
+
+def optima_growth() -> str:
+    (row,) = speed_rows("optima_growth")
+    return (
+        f"From 10,000 to 100,000 evaluations on the wells, time grows {row['time']:.1f} times and "
+        f"the compiled program's memory {row['memory']:.1f} times."
+    )

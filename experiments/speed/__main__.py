@@ -21,7 +21,17 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     common.set_up_jax()
     # Only now, since evosax starts JAX.
-    from experiments.speed import again, fireflies, growth, latency, many, others, suite, workers
+    from experiments.speed import (
+        again,
+        fireflies,
+        growth,
+        latency,
+        many,
+        optima,
+        others,
+        suite,
+        workers,
+    )
 
     sections = {
         "numba": fireflies.against_numba,
@@ -34,6 +44,8 @@ def main() -> None:
         "wide": growth.wide_batches,
         "per_round": growth.per_round,
         "many": many.many_variables,
+        "optima": optima.small_problems,
+        "optima_growth": optima.tenfold,
         "pool": workers.on_a_pool,
         "latency": latency.one_problem,
         "again": again.with_new_data,

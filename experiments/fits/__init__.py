@@ -1,0 +1,1 @@
+"""`least_squares` beside SciPy, DFO-LS and Optimistix."""
