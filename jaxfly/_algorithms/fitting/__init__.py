@@ -9,6 +9,7 @@ from jax import Array
 from jaxfly._algorithms.cma_es.cloud import Samples, around
 from jaxfly._algorithms.fitting import plan
 from jaxfly._algorithms.fitting.memory import Lane, Memory, Tally
+from jaxfly._algorithms.hybrid.kinds import with_limits
 from jaxfly._algorithms.hybrid.kinds.cloud import Scout, upright
 from jaxfly._algorithms.hybrid.kinds.gauss_newton import GaussNewton
 from jaxfly._algorithms.sqp import Descending, descent
@@ -95,10 +96,7 @@ class Fitting(Descending):
 
         def learn(lane: Lane, model: Model, *rows: Any) -> Lane:
             own, score, values, is_fresh = rows
-            told = context.replace(
-                constraints=context.constraints.replace(values=values),
-                model=model._replace(eps=eps),
-            )
+            told = with_limits(context, values).replace(model=model._replace(eps=eps))
             counts = own.live & (is_fresh | (lane.wait == 0)) & ~scouts
             leader = take(Swarm(own.x, score), rank.brightest(score, counts))
             leads = counts.any() & rank.brighter(leader.score, lane.lowest.score)

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxfly._algorithms.hybrid.kinds import Scene
+from jaxfly._algorithms.hybrid.kinds import Scene, rounds_left
 from jaxfly._algorithms.hybrid.kinds.cloud import Scout
 from jaxfly._algorithms.hybrid.kinds.gauge import Gauge
 from jaxfly._algorithms.hybrid.kinds.gauss_newton import GaussNewton
@@ -43,4 +43,4 @@ class Memory(Node):
     is_done: Array
 
     def scene(self, context: Context) -> Scene:
-        return Scene(self.best, context.horizon * (1 - context.progress), self.swarm, self.swarm)
+        return Scene(self.best, rounds_left(context), self.swarm, self.swarm)

@@ -8,6 +8,7 @@ that point, so their mean is unbiased.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfly._algorithms.hybrid.kinds import rounds_left
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.tree import Node
 from jaxfly.parts import Context
@@ -34,7 +35,7 @@ def blank(like: Swarm) -> Average:
 
 
 def is_measuring(context: Context) -> Array:
-    last_batches = context.horizon * (1 - context.progress) <= 1.5
+    last_batches = rounds_left(context) <= 1.5
     return (context.t % _MEASURE_EVERY == 1) | (context.progress >= ENDS) | last_batches
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfly._algorithms.cma_es.cloud import usual_population
-from jaxfly._algorithms.hybrid.kinds import Scene
+from jaxfly._algorithms.hybrid.kinds import Scene, rounds_left, with_limits
 from jaxfly._algorithms.hybrid.kinds.cloud import MOST_BATCHES, MOST_VARIABLES_WITH_MATRIX
 from jaxfly._algorithms.niches import errands, fireflies, judge, plan
 from jaxfly._algorithms.niches.account import Account
@@ -96,7 +96,7 @@ class Niches(Descending):
         )
 
         def learn(lane: Lane, draws: Array, own: Proposal, score: Score, values: Array) -> Lane:
-            told = context.replace(constraints=context.constraints.replace(values=values))
+            told = with_limits(context, values)
             return lane.learn(own.replace(note=draws), score, scene, told)
 
         flown = Proposal(proposal.x, proposal.live & ~taken, who)
@@ -121,4 +121,4 @@ class Niches(Descending):
 
 
 def _scene(memory: Memory, context: Context) -> Scene:
-    return Scene(memory.best, context.horizon * (1 - context.progress), memory.swarm, memory.swarm)
+    return Scene(memory.best, rounds_left(context), memory.swarm, memory.swarm)

@@ -65,6 +65,15 @@ class Kind(Node):
         return when_on_cpu(is_turn, lambda now: now.learn(own, score, scene, context), self)
 
 
+def rounds_left(context: Context) -> Array:
+    return context.horizon * (1 - context.progress)
+
+
+def with_limits(context: Context, values: Array) -> Context:
+    """With the constraints' values at one search's own rows."""
+    return context.replace(constraints=context.constraints.replace(values=values))
+
+
 def spread(batch: Swarm, context: Context) -> Array:
     """The root mean square distance from the first member, in widths."""
     offsets = (batch.x - batch.x[:1]) / jnp.where(context.width > 0, context.width, 1)[None]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfly._algorithms.hybrid import averaging
+from jaxfly._algorithms.hybrid.kinds import with_limits
 from jaxfly._algorithms.hybrid.kinds.descent import Frugal, Lane
 from jaxfly._algorithms.hybrid.kinds.drift import Drift
 from jaxfly._algorithms.hybrid.kinds.probe import Probe
@@ -72,7 +73,7 @@ def update(
     x, live, seen, values = take(
         (proposal.x, proposal.live & taken, score, context.constraints.values), slice(rows)
     )
-    own = context.replace(constraints=context.constraints.replace(values=values))
+    own = with_limits(context, values)
     for name in _taking_turns(memory):
         told, is_turn = Proposal(x, live, notes[name]), memory.stage == TURNS[name]
         searches[name] = searches[name].learn_if(

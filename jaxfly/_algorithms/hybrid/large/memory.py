@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxfly._algorithms.hybrid.averaging import Average
-from jaxfly._algorithms.hybrid.kinds import Scene
+from jaxfly._algorithms.hybrid.kinds import Scene, rounds_left
 from jaxfly._algorithms.hybrid.narrow.memory import DESCENT, PROBE
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.tree import Node, PyTree, take
@@ -37,7 +37,7 @@ class Memory(Node):
     def scene(self, context: Context, rows: int | None = None) -> Scene:
         """For a search that has the first `rows`."""
         latest = take(self.swarm, slice(rows))
-        return Scene(self.best, context.horizon * (1 - context.progress), latest, latest)
+        return Scene(self.best, rounds_left(context), latest, latest)
 
 
 def own_rows(n: int, dim: int) -> int:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxfly._algorithms.hybrid import averaging
 from jaxfly._algorithms.hybrid.averaging import Average
-from jaxfly._algorithms.hybrid.kinds import Scene, grid
+from jaxfly._algorithms.hybrid.kinds import Scene, grid, rounds_left, with_limits
 from jaxfly._algorithms.hybrid.kinds.cloud import first_reach, upright
 from jaxfly._algorithms.hybrid.kinds.flock import Flock
 from jaxfly._algorithms.hybrid.kinds.sweep import Sweep
@@ -41,7 +41,7 @@ class Memory(Node):
     rows: Layout = static()
 
     def scene(self, context: Context) -> Scene:
-        return Scene(self.best, context.horizon * (1 - context.progress), self.swarm, self.swarm)
+        return Scene(self.best, rounds_left(context), self.swarm, self.swarm)
 
 
 def start(swarm: Swarm, context: Context) -> Memory:
@@ -104,7 +104,7 @@ def update(
         x, live, own_score, values = jax.tree.map(
             lambda leaf: leaf[part].reshape(*shape, *leaf.shape[1:]), seen
         )
-        own = context.replace(constraints=context.constraints.replace(values=values))
+        own = with_limits(context, values)
         return Proposal(x, live, notes[name]), own_score, scene, own
 
     lanes, sweep, average = memory.lanes, memory.sweep, memory.average

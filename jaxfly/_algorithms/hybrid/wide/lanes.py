@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfly._algorithms.hybrid.kinds import Scene, closeness
+from jaxfly._algorithms.hybrid.kinds import Scene, closeness, with_limits
 from jaxfly._algorithms.hybrid.kinds.descent import Lane
 from jaxfly._algorithms.hybrid.kinds.newton import Newton
 from jaxfly._core import rank
@@ -48,7 +48,7 @@ class Lanes(Node):
 
     def learn(self, proposal: Proposal, score: Score, scene: Scene, context: Context) -> Self:
         def learn(one: Newton | Lane, proposal: Proposal, score: Score, values: Array) -> Node:
-            own = context.replace(constraints=context.constraints.replace(values=values))
+            own = with_limits(context, values)
             return one.learn(proposal, score, scene, own)
 
         values = context.constraints.values
