@@ -24,7 +24,7 @@ from jaxfly._execution import callers_mesh, choice
 from jaxfly._execution.calls import idle_device
 from jaxfly._execution.fused import FusedLoop
 from jaxfly._execution.host import HostLoop
-from jaxfly._execution.relay import Relay
+from jaxfly._execution.relayed import RelayedLoop
 from jaxfly._execution.size import check_size, traced_to_fit
 from jaxfly._objective.ledger import Ledger
 from jaxfly._objective.objective import Objective
@@ -112,7 +112,7 @@ def _loop(
         return FusedLoop(search, called, record, lanes)
     is_slight = choice.suits_one_thread(search, len(lanes))
     device = stack.enter_context(idle_device()) if is_slight else None
-    return FusedLoop(search, called, record, lanes, relay=Relay(search, called), device=device)
+    return RelayedLoop(search, called, record, lanes, device)
 
 
 def _in_lanes(request: Request, mesh: Any, *job: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A compiled loop that calls the objective's own executable, and so serves every objective."""
+"""The objective as an executable of its own, and how a compiled loop calls it."""
 
 import dataclasses
 import functools
