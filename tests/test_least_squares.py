@@ -60,7 +60,7 @@ def test_an_easy_fit_is_cheap_and_has_scipys_errors(residuals, options):
     np.testing.assert_allclose(fit.residuals, in_numpy(np.asarray(fit.x)), atol=1e-5)
     assert fit.fun == pytest.approx(float(np.sum(fit.residuals**2)), rel=1e-5)
     assert fit.dof == len(T) - 3
-    assert fit.message == "The fit converged, and further starts agree."
+    assert fit.message == "The fit converged: it is exact, or further starts agree."
 
 
 @pytest.mark.parametrize("budget", [15, 30, 10_000])
@@ -70,6 +70,7 @@ def test_every_call_is_counted_and_inside_the_bounds(budget):
         lambda p: calls.append(p) or in_numpy(p), box, jit=False, max_evals=budget, callback=id
     )
     assert len(calls) == fit.nfev <= budget
+    assert ("had not converged" in fit.message) == (not fit.converged) == (budget < 100)
     assert np.all(
         (np.min(calls, axis=0) >= np.min(box, axis=1))
         & (np.max(calls, axis=0) <= np.max(box, axis=1))

@@ -12,7 +12,7 @@ from jaxfly._core.order import skeleton
 from jaxfly._core.tree import PyTree
 from jaxfly._search.state import Status
 
-_AGREED = "The fit converged, and further starts agree."
+_AGREED = "The fit converged: it is exact, or further starts agree."
 _MOST_NAMED, _MOST_ROWS = 6, 40
 
 
@@ -30,6 +30,7 @@ class Fit(Result):
             dict's keys. Beside an infinite variance it holds NaN.
         undetermined: In the structure of `x`: whether the data leave a parameter open.
         at_bound: Likewise, whether it rests on a bound.
+        converged: Whether `x` is the end of a descent, and not a point on its way.
         dof: The degrees of freedom: the residuals, less the parameters that they determine.
         on_constraint: Whether an inequality is active. The errors take no account of it.
         failing: The place, among all residuals, of the first that was NaN at the last points if no
@@ -41,6 +42,7 @@ class Fit(Result):
     covariance: Array = None  # type: ignore[assignment]
     undetermined: PyTree = None
     at_bound: PyTree = None
+    converged: Array = None  # type: ignore[assignment]
     dof: Array = None  # type: ignore[assignment]
     on_constraint: Array = None  # type: ignore[assignment]
     failing: Array = None  # type: ignore[assignment]
@@ -64,6 +66,8 @@ class Fit(Result):
                 name = _name_of("residuals", self.residuals, int(self.failing))
                 yield f"{name} is the first that is never finite. Do the data hold a NaN there?"
             return
+        if not self.converged and self.status != Status.FINISHED:
+            yield "The fit had not converged, so its values and errors may be far off."
         if self.dof <= 0:
             yield "The errors are not determined: no more residuals than parameters."
         elif names := _named(self.undetermined):

@@ -47,6 +47,8 @@ class FitHandover(Handover):
         return fit.replace(**found | ordered)
 
     def _measure(self, states: State) -> dict[str, Any]:
+        if self.ledger is not None:
+            self.ledger.workers.deadline = math.inf  # `max_time` is for the search
         x, live = self.aside.each(_stencil, states)
         outputs = self.aside.outputs(states, x, live)
         found = constant(self.aside.each(_findings, states, x, live, outputs))
@@ -113,6 +115,8 @@ def _findings(
     covariance = covariance.at[index, index].set(stderr**2)
     always = (~jnp.isfinite(residuals) | ~live[:, None]).all(axis=0) & ~has_value
     reach = jnp.max(jnp.abs(limits - limits[:1]), axis=0, where=live[:, None], initial=0)
+    record = memory.tally.record.score.value
+    gain = record - best.score.value - memory.gauge.blur  # by a descent that is still under way
     return {
         "nfev": live.sum(dtype=jnp.int32),
         "residuals": take(outputs.residuals, 0),
@@ -122,6 +126,7 @@ def _findings(
         .set(covariance),
         "undetermined": like_x(whole(is_open)),
         "at_bound": like_x(whole(rests & has_value)),
+        "converged": memory.tally.is_sure & (gain <= 0.01 * record / len(residuals[0])),
         "dof": found.freedom.astype(jnp.int32),
         "on_constraint": (limits[0] + reach > 0).any(),
         "failing": jnp.where(always.any(), jnp.argmax(always), -1).astype(jnp.int32),
