@@ -11,7 +11,7 @@ from scipy.optimize import Bounds
 import jaxfly
 from jaxfly import Box, Choice, Integer, Real
 from jaxfly._core.flatten import make_space
-from tests.helpers import Recorder
+from tests.helpers import Recorder, slow
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ choices = st.lists(st.integers(-99, 99).map(lambda k: k / 8), min_size=3, max_si
 
 
 @pytest.mark.filterwarnings("ignore:.*float32 has few values")
-@pytest.mark.parametrize(("name", "dtype"), [("hybrid", np.float32), ("e-fa", np.float64)])
+@pytest.mark.parametrize(("name", "dtype"), [slow("hybrid", np.float32), ("e-fa", np.float64)])
 @given(reals, reals, integers, choices, st.integers(25, 300), st.integers(0, 2**32))
 def test_any_box_is_respected(name, dtype, first, second, whole, values, budget, seed):
     sides = [(dtype(low), dtype(low + width)) for low, width in (first, second)]

@@ -14,7 +14,7 @@ from jaxfly._algorithms.hybrid.algorithm import Hybrid
 from tests.helpers import Recorder, slow
 from tests.helpers import small as small_recipe
 
-SAME_PARTS_AS_OTHERS = ("lf-fa", "ls-lf-fa", "sfa", "safa", "vssfa")
+SAME_PARTS_AS_OTHERS = ("lf-fa", "ls-lf-fa", "sfa", "safa", "vssfa", "cfa", "wssfa", "nafa")
 pytestmark = pytest.mark.parametrize(
     "name",
     [slow(name) if name in SAME_PARTS_AS_OTHERS else name for name in jaxfly.ALGORITHMS]

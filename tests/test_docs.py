@@ -21,7 +21,7 @@ from tests.helpers import slow
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r'^```(python|toml)(?: title="(.*?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
 WITH_EXAMPLES = [page for page in pages.pages() if BLOCK.search(page.read_text("utf-8"))]
-SLOW_PAGES = ("large", "pipelines")
+SLOW_PAGES = ("large", "pipelines", "usage", "fitting")
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(jaxfly.__path__, "jaxfly.")

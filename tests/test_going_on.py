@@ -106,6 +106,7 @@ def test_the_same_problem_in_other_words_goes_on_unbroken():
         chex.assert_trees_all_equal(solve(bounds=bounds, state=state).state, solve().state)
 
 
+@pytest.mark.slow
 def test_rounding_and_noise_are_no_change():
     def rastrigin(x, order):
         return 20 + sum(x[i] ** 2 - 10 * jnp.cos(2 * jnp.pi * x[i]) for i in order)

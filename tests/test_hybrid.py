@@ -103,6 +103,7 @@ def test_a_smooth_bowl_takes_a_few_hundred_evaluations():
     assert solve(TURN, np.logspace(0, 2, D), 0, max_evals=300).fun.max() < 1e-10
 
 
+@pytest.mark.slow
 def test_it_follows_a_curved_equality_beside_an_integer_in_float32():
     with jax.enable_x64(False):
         result = jaxfly.minimize(**HS71 | {"bounds": [Integer(1, 5), *[Real(1, 5)] * 3]}, runs=10)

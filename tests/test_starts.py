@@ -26,6 +26,7 @@ def test_every_row_of_x0_is_evaluated_and_the_best_make_the_swarm(jit):
     np.testing.assert_allclose(np.sort(result.swarm_fun[1]), np.sort(VALUES)[:12], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_sets_out_from_the_last_of_many_rows():
     def needle(x):
         return min(1 + bowl(x), 1e6 * bowl(x - ROWS[-1] + 1 - 1e-4))
@@ -51,6 +52,7 @@ def test_known_points_are_held_to_the_constraints_the_bounds_and_the_sense(jit):
     assert (result.fun, *result.x, result.nfail) == (5, 2, 2, 0)
 
 
+@pytest.mark.slow
 def test_known_points_guide_the_default_inside_jit():
     def well(x):
         return -jnp.exp(-1e3 * sphere(x - 3))

@@ -194,6 +194,7 @@ def test_a_folder_of_format_1_resumes_from_its_checkpoint(tmp_path):
 
 
 @pytest.mark.parametrize("stored", [FORMAT_2, FORMAT_3])
+@pytest.mark.slow
 def test_a_stored_folder_resumes_hybrid_with_its_constraints(stored, tmp_path):
     folder = shutil.copytree(stored / "results", tmp_path / "results")
     cell = studies.run(studies.read(stored / "study.toml"), folder).cell("cec2006/g11", "hybrid")

@@ -79,6 +79,7 @@ def test_workers_are_as_if_new(monkeypatch, tmp_path):
     assert solve(fun, workers=2, max_iter=3).nfev == len(list(tmp_path.iterdir()))
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_guard(tmp_path):
     (tmp_path / "script.py").write_text(
         "import jaxfly\nprint('once')\n"
