@@ -205,6 +205,7 @@ def bench(tmp_path, *arguments, devices=2):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
     environment["JAX_NUM_CPU_DEVICES"] = str(devices)
     command = [sys.executable, "-m", "jaxfly", "bench", *map(str, arguments)]
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs inherit none
     return subprocess.Popen(
         command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
     )
