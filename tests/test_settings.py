@@ -156,3 +156,16 @@ def test_no_module_holds_an_array_that_jax_would_keep_in_one_precision():
     ]
     assert len(modules) > 100
     assert not held
+
+
+@pytest.mark.slow
+def test_fits_and_optima_inside_shard_map():
+    def both(centres):
+        fit = jaxfly.least_squares(lambda x: jnp.stack([x[0], 2 * x[0]]) - centres[0], [(-2, 2)])
+        optima = jaxfly.find_minima(lambda x: sphere(x - centres), [(-2, 2)], size=1)
+        return fit.x, optima.x[0]
+
+    spec, mesh = PartitionSpec("fits"), jax.make_mesh((2,), ("fits",), axis_types=(AxisType.Auto,))
+    spread = jax.shard_map(both, mesh=mesh, in_specs=spec, out_specs=spec)
+    found = jax.jit(spread)(jnp.array([0.5, 1]))
+    np.testing.assert_allclose(found, [[0.3, 0.6], [0.5, 1]], atol=1e-5)

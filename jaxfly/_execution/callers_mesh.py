@@ -8,7 +8,6 @@ from jax.sharding import AbstractMesh, PartitionSpec
 
 from jaxfly._core.order import map_in_order
 from jaxfly._core.tree import PyTree, constant, is_traced
-from jaxfly._execution.devices import EVERYWHERE
 
 T = TypeVar("T")
 Flat = Callable[..., list[Any]]
@@ -22,8 +21,16 @@ def on_each_shard(search: Callable[[], T]) -> T:
     axes = jax.sharding.get_abstract_mesh().manual_axes
     if not axes:
         return search()
-    found = jax.shard_map(search, in_specs=(), out_specs=EVERYWHERE, check_vma=False)()
-    return jax.lax.pcast(found, axes, to="varying")
+    # The newest JAX refuses a second `shard_map`, which was the public way to turn the check off.
+    from jax._src.config import _check_vma
+
+    def varying(leaf: Any) -> Any:
+        already = jax.typeof(leaf).manual_axis_type.varying
+        return jax.lax.pcast(leaf, tuple(a for a in axes if a not in already), to="varying")
+
+    with _check_vma(False):
+        found = search()
+    return map_in_order(varying, found)
 
 
 def mesh_of_lanes(given: PyTree) -> AbstractMesh | None:
