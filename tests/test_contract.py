@@ -122,7 +122,8 @@ def test_ask_and_tell_count_true_evaluations(name):
     np.testing.assert_array_equal(result.x, seen.points[np.argmin(seen.values)])
 
 
-def test_it_lowers_for_accelerators_without_host_calls_or_cubes(name):
+def test_it_lowers_for_accelerators_without_host_calls_or_cubes(name, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     n, d, runs = small(name, 11).pop_size, 7, 3
 
     def solve(key):
