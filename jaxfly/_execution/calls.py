@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Sharding, make_single_device_sharding
 from jaxlib import xla_client
 
 Function = Callable[..., Sequence[Any]]
 
-_idle: list[SingleDeviceSharding] = []
+_idle: list[Sharding] = []
 _environment = threading.Lock()
 _tickets = itertools.count()
 _waiting: dict[int, Function] = {}
@@ -45,14 +45,14 @@ def ticket_for(function: Function) -> Iterator[np.int32]:
         del _waiting[ticket]
 
 
-def side_device() -> SingleDeviceSharding:
+def side_device() -> Sharding:
     """A new CPU device with threads of its own. A loop's may all be waiting in its calls."""
     client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-    return SingleDeviceSharding(client.devices()[0])
+    return make_single_device_sharding(client.devices()[0])
 
 
 @contextlib.contextmanager
-def idle_device() -> Iterator[SingleDeviceSharding]:
+def idle_device() -> Iterator[Sharding]:
     """For a small loop that waits for the user's code, which may use JAX or start a search.
 
     It has one thread, because waking another costs more than a step does.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Sharding
 
 from jaxfly._core.tree import T
 from jaxfly._execution import calls, host_steps, old_cache, programs
@@ -35,7 +35,7 @@ class HostLoop:
         ledger: Ledger,
         record: Record | None,
         numbers: np.ndarray,
-        device: SingleDeviceSharding,
+        device: Sharding,
     ) -> None:
         self.search, self.rules = jax.device_put(search), jax.device_put(search, device)
         self.ledger, self.record, self.numbers, self.device = ledger, record, numbers, device

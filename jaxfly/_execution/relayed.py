@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Sharding
 
 from jaxfly._execution import choice, devices, old_cache, programs
 from jaxfly._execution.chunks import FEW_ROWS_PER_CHUNK
@@ -30,7 +30,7 @@ class RelayedLoop(FusedLoop):
         traced: Traced,
         record: Record | None,
         numbers: np.ndarray,
-        device: SingleDeviceSharding | None,
+        device: Sharding | None,
     ) -> None:
         super().__init__(search, traced, record, numbers)
         self.relay, self.device = Relay(search, traced), device
