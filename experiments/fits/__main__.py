@@ -13,7 +13,7 @@ def main() -> None:
         "more_wild": lambda: common.on_all_cores(
             more_wild.measure, itertools.product(more_wild.SOLVERS, dims)
         ),
-        "nist": lambda: common.on_all_cores(nist.measure, zip(nist.files())),
+        "nist": lambda: common.on_all_cores(nist.measure, nist.files()),
         "coverage": many.coverage,
         "thousand": many.thousand,
         "growth": many.growth,
