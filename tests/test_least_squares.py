@@ -122,6 +122,14 @@ def test_a_nan_in_the_data_is_named(jit):
     assert not np.isfinite(fit.stderr).any()
 
 
+@pytest.mark.parametrize("options", [slow({}), {"jit": False}])
+def test_several_runs_count_their_own_evaluations(options):
+    residuals = in_numpy if options else misses
+    fits = jaxfly.least_squares(residuals, BOX, runs=2, callback=lambda _: None, **options)
+    assert fits.nfev.tolist() == (fits.state.nfev + 7).tolist()
+    np.testing.assert_allclose(fits.best().stderr, np.sqrt(np.diag(COVARIANCE)), rtol=0.01)
+
+
 @pytest.mark.parametrize("key", range(3))
 def test_a_frequency_among_many_hollows(key):
     seen = 1.5 * np.sin(37.3 * T**1.3 + 1) + 0.1 * NOISE

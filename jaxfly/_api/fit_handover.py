@@ -41,7 +41,8 @@ class FitHandover(Handover):
         if not found:
             return fit
         found = take(found, 0) if self.single else dict(found)
-        found["nfev"] += result.nfev if is_traced(result) else np.asarray(result.nfev)
+        nfev = result.nfev if is_traced(result) else np.asarray(result.nfev)
+        found["nfev"] = found["nfev"] + nfev
         found = found if is_traced(result) else self.as_arrays(found)
         ordered = {name: in_order(self.labels.order, found[name]) for name in _PER_PARAMETER}
         return fit.replace(**found | ordered)
