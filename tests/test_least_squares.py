@@ -122,6 +122,26 @@ def test_a_nan_in_the_data_is_named(jit):
     assert not np.isfinite(fit.stderr).any()
 
 
+@pytest.mark.parametrize(
+    ("size", "words"),
+    [(1e-24, "underflow"), (1e-18, "underflow"), (1e-14, ""), (1e17, ""), (1e22, "overflow")],
+)
+def test_residuals_of_any_size_are_fitted_or_refused(size, words):
+    fit = jaxfly.least_squares(lambda p: size * misses(p), BOX)
+    assert fit.success == fit.converged == (not words)
+    assert ("typical size" in fit.message) == bool(words)
+    assert words in fit.message
+    errors = np.inf if words else np.sqrt(np.diag(COVARIANCE))
+    np.testing.assert_allclose(fit.stderr, errors, rtol=0.01)
+
+
+@pytest.mark.parametrize("residuals", [lambda p: p, lambda p: p**3, lambda p: jnp.maximum(p, 0)])
+def test_residuals_that_vanish_at_the_fit_are_no_underflow(residuals):
+    fit = jaxfly.least_squares(lambda p: residuals(p - jnp.array([1, 1, 0])), BOX)
+    assert fit.success
+    assert fit.fun < 1e-12
+
+
 @pytest.mark.parametrize("options", [slow({}), {"jit": False}])
 def test_several_runs_count_their_own_evaluations(options):
     residuals = in_numpy if options else misses
@@ -295,7 +315,7 @@ def test_workers_get_a_lane_each_and_failures_are_skipped():
     [
         (lambda p: jnp.sum(p**2), {}, "jaxfly.minimize"),
         (lambda p: float(p @ p), {"jit": False}, "jaxfly.minimize"),
-        (lambda p: p * 1j, {}, "complex"),
+        (lambda p: p * 1j, {}, "complex residuals r, return the pair"),
         (lambda p: None, {}, "has a return"),
         (lambda p: p[:0], {}, "at least one"),
         (lambda p: np.ones(2 + int(p[0] > 5)), {"jit": False}, "always give as many"),

@@ -9,10 +9,12 @@ from jax import Array
 
 from jaxfly._api.result import MESSAGES, Result
 from jaxfly._core.order import skeleton
+from jaxfly._core.squares import flat
 from jaxfly._core.tree import PyTree
 from jaxfly._search.state import Status
 
 _AGREED = "The fit converged: it is exact, or further starts agree."
+_RESCALE = "Divide the residuals by their typical size, or by the data's errors."
 _MOST_NAMED, _MOST_ROWS = 6, 40
 
 
@@ -35,6 +37,7 @@ class Fit(Result):
         on_constraint: Whether an inequality is active. The errors take no account of it.
         failing: The place, among all residuals, of the first that was NaN at the last points if no
             point had a value; otherwise -1.
+        underflows: Whether the residuals are too small to be squared, which is no `success`.
     """
 
     residuals: PyTree = None
@@ -46,6 +49,7 @@ class Fit(Result):
     dof: Array = None  # type: ignore[assignment]
     on_constraint: Array = None  # type: ignore[assignment]
     failing: Array = None  # type: ignore[assignment]
+    underflows: Array = None  # type: ignore[assignment]
 
     @property
     def message(self) -> Any:
@@ -53,6 +57,8 @@ class Fit(Result):
         if np.ndim(self.fun):
             fit, shape = jax.device_get(self.replace(state=None, history=None)), self.fun.shape
             return np.reshape([fit._taken(run).message for run in np.ndindex(shape)], shape)
+        if self.underflows:
+            return f"The residuals' squares underflow, so x is no fit. {_RESCALE}"
         status = Status(int(self.status))
         return " ".join(
             [_AGREED if status == Status.FINISHED else MESSAGES[status], *self._notes()]
@@ -65,6 +71,8 @@ class Fit(Result):
             if self.failing >= 0:
                 name = _name_of("residuals", self.residuals, int(self.failing))
                 yield f"{name} is the first that is never finite. Do the data hold a NaN there?"
+            elif (self.maxcv == 0) & _overflow(self.residuals):
+                yield f"The residuals' squares overflow. {_RESCALE}"
             return
         if not self.converged and self.status != Status.FINISHED:
             yield "The fit had not converged, so its values and errors may be far off."
@@ -100,6 +108,12 @@ class Fit(Result):
             for name, value, error, note in rows
         )
         return "\n".join([text, "", *lines])
+
+
+def _overflow(residuals: PyTree) -> bool:
+    numbers = flat(jax.device_get(residuals), np, 0)
+    with np.errstate(over="ignore"):
+        return bool(np.isfinite(numbers).all() and np.isinf(np.sum(numbers**2)))
 
 
 def _entries(tree: PyTree) -> Iterator[tuple[str, Any]]:

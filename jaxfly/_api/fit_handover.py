@@ -41,8 +41,9 @@ class FitHandover(Handover):
         if not found:
             return fit
         found = take(found, 0) if self.single else dict(found)
-        nfev = result.nfev if is_traced(result) else np.asarray(result.nfev)
+        nfev, success = (x if is_traced(x) else np.asarray(x) for x in (fit.nfev, fit.success))
         found["nfev"] = found["nfev"] + nfev
+        found["success"] = success & ~found["underflows"]
         found = found if is_traced(result) else self.as_arrays(found)
         ordered = {name: in_order(self.labels.order, found[name]) for name in _PER_PARAMETER}
         return fit.replace(**found | ordered)
@@ -100,7 +101,10 @@ def _findings(
     gap = jnp.minimum(best.x - context.lower, context.upper - best.x)
     rests = context.continuous & (gap <= 2 * memory.gauge.forward(best.x, context))
     has_value = best.score.violation < jnp.inf
-    is_open = context.continuous & (found.undetermined | ~has_value)
+    sizes = memory.gauge.natural(best.x, context)
+    underflows = errors.is_lost_in_squares(u / sizes[None], flat(outputs.residuals, jnp))
+    underflows &= has_value
+    is_open = context.continuous & (found.undetermined | ~has_value | underflows)
     is_blank, free = rests | is_open, space.searched(jnp.arange(plain.dim))
 
     def whole(values: Array) -> Array:
@@ -118,6 +122,7 @@ def _findings(
     reach = jnp.max(jnp.abs(limits - limits[:1]), axis=0, where=live[:, None], initial=0)
     record = memory.tally.record.score.value
     gain = record - best.score.value - memory.gauge.blur  # by a descent that is still under way
+    has_ended = memory.tally.is_sure & (gain <= 0.01 * record / len(residuals[0]))
     return {
         "nfev": live.sum(dtype=jnp.int32),
         "residuals": take(outputs.residuals, 0),
@@ -127,7 +132,8 @@ def _findings(
         .set(covariance),
         "undetermined": like_x(whole(is_open)),
         "at_bound": like_x(whole(rests & has_value)),
-        "converged": memory.tally.is_sure & (gain <= 0.01 * record / len(residuals[0])),
+        "converged": has_ended & ~underflows,
+        "underflows": underflows,
         "dof": found.freedom.astype(jnp.int32),
         "on_constraint": (limits[0] + reach > 0).any(),
         "failing": jnp.where(always.any(), jnp.argmax(always), -1).astype(jnp.int32),

@@ -79,6 +79,8 @@ def _mend(name: str, returned: Any) -> str:
     if returned is None or (is_sequence and any(item is None for item in returned)):
         return ' Check that it has a return, and for a point that failed return NaN, float("nan").'
     if isinstance(returned, complex) or getattr(getattr(returned, "dtype", 0), "kind", 0) == "c":
+        if name == "residuals":
+            return " For complex residuals r, return the pair (r.real, r.imag)."
         return " A complex number has no order: take its abs or its real part."
     if name == "fun" and is_sequence and len(returned) == 2:
         return " If that is (value, extras), pass has_aux=True."

@@ -72,6 +72,14 @@ def errors_of(x: Array, residuals: Array, equalities: Array, loss: Loss, eps: Ar
     return Errors(_norms(root.T), product(root.T, root), undetermined, freedom)
 
 
+def is_lost_in_squares(x: Array, residuals: Array) -> Array:
+    """Whether the misfit and the effects of `x`, in natural sizes, are too small to be squared."""
+    limits = jnp.finfo(residuals.dtype)
+    least = jnp.sqrt(limits.tiny * residuals.shape[1])
+    effect = _norms(_slopes(x, residuals)[0]).max(initial=0)
+    return (_norms(residuals[0]) < 10 * least) & (effect > 0) & (effect * limits.eps**0.5 < least)
+
+
 def _slopes(x: Array, values: Array) -> tuple[Array, Array, Array]:
     """A row for each parameter, how far its two one-sided slopes differ, and its nudge."""
     d = x.shape[1]

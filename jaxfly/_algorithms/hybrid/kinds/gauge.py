@@ -33,7 +33,7 @@ class Gauge(Node):
     def measured(
         self, x: Array, slopes: Array, value: Array, eps: Array, count: Array, context: Context
     ) -> Self:
-        natural, steepness = _natural(x, self.unit, context), length_of(slopes.T)
+        natural, steepness = self.natural(x, context), length_of(slopes.T)
         terms, misfit = steepness * context.space.magnitude(x), jnp.sqrt(value)
         largest = jnp.maximum(terms.max(), misfit)
         place = jnp.sum(terms[:, None] > terms[None], axis=1)
@@ -48,6 +48,9 @@ class Gauge(Node):
             noise=noise,
             blur=2 * eps * value + noise * (misfit / jnp.sqrt(count).astype(x.dtype) + noise),
         )
+
+    def natural(self, x: Array, context: Context) -> Array:
+        return _natural(x, self.unit, context)
 
     @property
     def sees_all(self) -> Array:
