@@ -158,6 +158,20 @@ def test_maxima_on_a_curved_equality_for_each_radius_under_jit_and_vmap():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("radius", [0.4, 0.2])
+def test_optima_on_a_constraint_that_may_not_be_crossed(radius):
+    optima = jaxfly.find_minima(
+        lambda u: -np.prod(u - 0.5),
+        SQUARE,
+        constraints=lambda u: np.hypot(*(u - 0.5)) - radius,
+        feasible_only=True,
+        jit=False,
+    )
+    corners = 0.5 + radius / 2**0.5 * np.array([[-1, -1], [1, 1]])
+    np.testing.assert_allclose(np.sort(optima.x, axis=0), corners, atol=3e-3)
+
+
+@pytest.mark.slow
 def test_named_variables_of_every_kind_in_plain_python():
     def cost(p):
         rate = np.log10(p["rate"])

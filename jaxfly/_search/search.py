@@ -12,6 +12,7 @@ from jax import Array
 from jaxfly._algorithms import as_algorithm
 from jaxfly._algorithms.fitting import Fitting
 from jaxfly._algorithms.hybrid import box, width
+from jaxfly._algorithms.niches import Niches
 from jaxfly._core import checks, rank
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.space import Space
@@ -70,6 +71,8 @@ class Search(Node):
     def form_for(self, dtype: Any, constraints: int) -> Form:
         """For functions that give values of `dtype`, and this many constraints."""
         shows = self.algorithm.sees_constraints and self.penalty is None
+        # With no values beyond a constraint no descent settles on it, so it counts as a wall.
+        shows &= not (self.skips and isinstance(self.algorithm, Niches))
         return Form(wider(dtype, self.space.dtype), constraints if shows else 0)
 
     @lenient

@@ -13,6 +13,7 @@ from jax import Array
 from jaxfly._algorithms.niches.archive import Archive, clearly_brighter, distance, put
 from jaxfly._algorithms.niches.links import NEIGHBOURS, links_of
 from jaxfly._algorithms.niches.sampling import samples, strides
+from jaxfly._algorithms.sqp.descent import has_value
 from jaxfly._core.rank import Score, Swarm
 from jaxfly._core.tree import Node, select, take, when
 from jaxfly.parts import Context, Proposal, random
@@ -129,7 +130,8 @@ class Fireflies(Node):
         is_dim, usable = 2 * places >= self.size, score.violation < jnp.inf
         is_plain = (links < 1e-6) | (is_dim & (links < self._spacing() * 0.7))
         state = jnp.where(neighbours[:, 0] < 0, LEADER, jnp.where(is_plain, ATTRACTED, FLYING))
-        quartile, lowest = (score.value[jnp.argmax(places == k)] for k in (self.size // 4, 0))
+        place = jnp.minimum(self.size // 4, has_value(score, context).sum() // 2)
+        quartile, lowest = (score.value[jnp.argmax(places == k)] for k in (place, 0))
         relief = jnp.abs(quartile - lowest)
         is_heeded = usable & (~is_dim | (score.value <= lowest + 3 * within))
         return self.replace(

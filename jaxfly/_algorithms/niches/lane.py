@@ -10,6 +10,7 @@ from jaxfly._algorithms.hybrid.kinds import Scene
 from jaxfly._algorithms.hybrid.kinds.cloud import MOST_BATCHES, Scout
 from jaxfly._algorithms.hybrid.kinds.descent import Frugal
 from jaxfly._algorithms.niches.archive import Archive, blur, distance
+from jaxfly._algorithms.sqp.descent import has_value
 from jaxfly._algorithms.sqp.state import CONVERGED, LINE, rounding_of
 from jaxfly._core import rank
 from jaxfly._core.rank import Score, Swarm
@@ -102,7 +103,7 @@ class Lane(Node):
         own, near = proposal.replace(live=proposal.live & descends), self._near(context)
         leader = Swarm(proposal.x, score).brightest
         leads = flocks | (descends & rank.brighter(leader.score, self.best.score))
-        spread = jnp.mean(score.value - leader.score.value, where=score.violation < jnp.inf)
+        spread = jnp.mean(score.value - leader.score.value, where=has_value(score, context))
         spread = jnp.where(jnp.isfinite(spread), jnp.abs(spread), self.range)
         return self.replace(
             descent=when(descends, lambda it: it.learn(own, score, scene, near), self.descent),

@@ -77,11 +77,14 @@ def learn(descent: Descent, x: Array, live: Array, score: Score, context: Contex
 
 def terms_of(score: Score, context: Context) -> Array:
     """A row for each point, of NaN if it failed or broke constraints that cannot be seen."""
-    constraints = context.constraints
     value = score.value[:, None].astype(context.lower.dtype)
-    terms = jnp.concatenate([value, constraints.values], axis=1)
-    usable = score.violation < jnp.inf if constraints.count else score.violation == 0
-    return jnp.where((usable & jnp.isfinite(terms).all(axis=1))[:, None], terms, jnp.nan)
+    terms = jnp.concatenate([value, context.constraints.values], axis=1)
+    usable = has_value(score, context) & jnp.isfinite(terms).all(axis=1)
+    return jnp.where(usable[:, None], terms, jnp.nan)
+
+
+def has_value(score: Score, context: Context) -> Array:
+    return score.violation < jnp.inf if context.constraints.count else score.violation == 0
 
 
 def begun(descent: Descent, terms: Array) -> Descent:
