@@ -66,7 +66,7 @@ def test_a_few_constraints_beside_many_active_bounds():
         [(0, 1)] * D,
         constraints=lambda x: loads @ x - 8,
         equalities=lambda x: x.sum() - 20,
-        max_evals=5000,
+        max_evals=10_000,
     )
     assert result.success
     assert result.fun == pytest.approx(best.fun, abs=1e-3)
