@@ -27,12 +27,12 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def _share_compiled_programs(tmp_path_factory):
-    """Workers, notebooks and commands compile many of the same programs. The cache starts empty."""
+    """Workers, notebooks and commands compile many of the same programs."""
     folder = tmp_path_factory.getbasetemp()
-    cache = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "xla")
+    empty = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "xla"
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(empty))
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
 
 
 @pytest.fixture(autouse=True, scope="module")
