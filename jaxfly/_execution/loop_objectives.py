@@ -16,7 +16,7 @@ from jaxfly._search.search import Search
 from jaxfly._search.state import State
 
 # Waiting for each step would take a quarter longer. But each one ahead holds a copy of the states.
-_MOST_STEPS_AHEAD, _MOST_NUMBERS_AHEAD = 16, 2**21
+_MOST_STEPS_AHEAD, _MOST_NUMBERS_AHEAD = 16, 2**19
 
 
 class LoopObjective(Protocol):
