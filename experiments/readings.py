@@ -71,8 +71,10 @@ def wang_table() -> tuple[list[jaxfly.problems.Problem], dict[tuple[str, str], f
     return [jaxfly.problems.get(name) for name in dict.fromkeys(name for name, _ in paper)], paper
 
 
-def mean(problem: jaxfly.problems.Problem, algorithm: Any) -> float:
-    return float(problem.solve(algorithm=algorithm, key=SEED, runs=RUNS, max_iter=50).fun.mean())
+def mean(problem: jaxfly.problems.Problem, algorithm: Any, max_evals: int | None = None) -> float:
+    """The mean value after 50 generations, or after `max_evals` if it is given."""
+    budget = {"max_iter": 50} if max_evals is None else {"max_evals": max_evals}
+    return float(problem.solve(algorithm=algorithm, key=SEED, runs=RUNS, **budget).fun.mean())
 
 
 def level_readings() -> Iterator[dict[str, Any]]:
@@ -83,7 +85,7 @@ def level_readings() -> Iterator[dict[str, Any]]:
     choices = list(itertools.product((10, 100, 1000, 9000), (0, 2)))
     ratios: dict[tuple[int, int], list[float]] = {choice: [] for choice in choices}
     for problem in problems:
-        unit = mean(problem, simon.de())
+        unit = mean(problem, simon.de(), max_evals=50 + 50 * 50)
         for kind, (falls_by, elites) in itertools.product(kinds.values(), choices):
             algorithm = fireflies.level(kind=kind, falls_by=falls_by, elites=elites)
             ratios[falls_by, elites].append(mean(problem, algorithm) / unit)

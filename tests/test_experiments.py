@@ -3,6 +3,7 @@
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -105,15 +106,39 @@ def test_elites_replace_the_worst():
     np.testing.assert_array_equal(np.asarray(swarm.x)[[2, 4]], X[:2])
 
 
-def test_simons_de_tries_one_random_target_and_keeps_only_a_gain():
-    de, keys = simon.de(8), jax.random.split(KEY, 400)
-    tried, after = jax.jit(jax.vmap(lambda key: step(de, started(de), [3] * 8, key)))(keys)
-    assert (tried.live.sum(axis=1) == 1).all()
-    assert tried.live.any(axis=0).all()
-    crossed = (np.asarray(tried.x) != X)[np.asarray(tried.live)]
-    assert np.mean(~crossed.any(axis=1)) == pytest.approx(1 / 8, abs=0.05)
-    replaced = np.asarray(after.score.value) != np.arange(8)
-    np.testing.assert_array_equal(replaced, np.asarray(tried.live) & (np.arange(8) > 3))
+def test_simons_de_draws_any_target_and_forces_no_coordinate_to_cross():
+    de = simon.de(8)
+    reads, points = jax.jit(jax.vmap(de.trial, (None, 0)))(started(de), jnp.arange(400))
+    targets, *donors = np.asarray(reads).T
+    assert set(targets) == set(range(8))
+    assert all(len(set(three)) == 3 for three in zip(*donors, strict=True))
+    unchanged = (points == X[targets]).all(axis=1)
+    assert np.mean(unchanged) == pytest.approx(1 / 8, abs=0.05)
+
+
+def test_simons_de_in_batches_ends_as_one_trial_at_a_time():
+    def sphere(x):
+        return (x**2).sum(axis=-1)
+
+    de, trials, x = simon.de(50), 300, np.random.default_rng(0).uniform(-5, 5, (50, 3))
+    start = de.init(KEY, swarm_of(x, sphere(x)), context(3))
+
+    @jax.jit
+    def batch(memory):
+        now = context(3).replace(evals_left=trials - memory.made)
+        proposal = de.propose(KEY, memory, now)
+        score = start.swarm.score.replace(value=sphere(proposal.x))
+        return de.update(KEY, memory, proposal, score, now)
+
+    memory, trial = start, jax.jit(de.trial)
+    for _ in range(trials // 3):
+        memory = batch(memory)
+    for number in range(trials):
+        reads, point = trial(start.replace(swarm=start.swarm.replace(x=x)), number)
+        if sphere(point) < sphere(x[reads[0]]):
+            x[reads[0]] = point
+    assert memory.made == trials
+    np.testing.assert_allclose(memory.swarm.x, x, atol=1e-12)
 
 
 def test_simons_pso_keeps_its_memories_by_rank():

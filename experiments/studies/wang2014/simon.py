@@ -4,6 +4,7 @@ Variables are real, where his start on a fine grid. The problems have no constra
 are ranked by value alone.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -23,35 +24,54 @@ def by_rank(swarm: Swarm) -> Swarm:
     return rows(swarm, jnp.argsort(swarm.score.value))
 
 
+class Trials(parts.Node):
+    swarm: Swarm
+    seed: Array  # the data of the key from which every trial is drawn, by its number
+    made: Array
+
+
 class SteadyState(parts.Algorithm):
-    """DE/rand/1 with one random target at a time, and no coordinate forced to cross."""
+    """DE/rand/1 with one random target at a time, and no coordinate forced to cross.
+
+    A batch holds the next trials, up to the first that reads an earlier one's target. That gives
+    the result of one trial at a time. Batches vary in size, so give the budget in evaluations.
+    """
 
     weight: float = 0.5
     crossover_rate: float = 0.5
 
     @property
-    def steps(self) -> int:
-        return self.pop_size
+    def evals_per_generation(self) -> float:
+        return math.sqrt(math.pi * self.pop_size / 8)  # the birthday problem, with four reads each
 
-    def init(self, key: Array, swarm: Swarm, context: Context) -> Swarm:
-        return swarm
+    def init(self, key: Array, swarm: Swarm, context: Context) -> Trials:
+        return Trials(swarm, jax.random.key_data(key), jnp.int32(0))
 
-    def swarm(self, memory: Swarm) -> Swarm:
-        return memory
-
-    def propose(self, key: Array, memory: Swarm, context: Context) -> Proposal:
-        n, d = memory.x.shape
+    def trial(self, memory: Trials, number: Array) -> tuple[Array, Array]:
+        """The four members that a trial reads, with its target first, and its point."""
+        x, key = memory.swarm.x, random.fold_in(random.as_key(memory.seed), number)
+        n, d = x.shape
         index_key, donor_key, cross_key = random.split(key, 3)
         target, base = random.below(random.uniform(index_key, (2,)), n)
-        a, b, c = memory.x[jnp.stack([base, *random.others(donor_key, [base], n, 2)])]
-        crosses = random.kept(random.uniform(cross_key, (1, d))) < self.crossover_rate
-        trial = jnp.where(crosses, (a + self.weight * (b - c))[None], memory.x)
-        return Proposal(trial, live=jnp.arange(n) == target)
+        reads = jnp.stack([target, base, *random.others(donor_key, [base], n, 2)])
+        own, a, b, c = x[reads]
+        crosses = random.kept(random.uniform(cross_key, (d,))) < self.crossover_rate
+        return reads, jnp.where(crosses, a + self.weight * (b - c), own)
+
+    def propose(self, key: Array, memory: Trials, context: Context) -> Proposal:
+        ahead = jnp.arange(math.ceil(2 * self.evals_per_generation), dtype=jnp.int32)
+        reads, points = jax.vmap(self.trial, (None, 0))(memory, memory.made + ahead)
+        targets = reads[:, 0]
+        waits = jnp.tril((reads[:, :, None] == targets[None, None]).any(axis=1), -1).any(axis=1)
+        is_ready = (jnp.cumsum(waits) == 0) & (ahead < context.evals_left)
+        is_target = (jnp.arange(self.pop_size)[:, None] == targets[None]) & is_ready[None]
+        return Proposal(points[is_target.argmax(axis=1)], live=is_target.any(axis=1))
 
     def update(
-        self, key: Array, memory: Swarm, proposal: Proposal, score: Score, context: Context
-    ) -> Swarm:
-        return proposal.into(memory, score, keep=parts.brighter(score, memory.score))
+        self, key: Array, memory: Trials, proposal: Proposal, score: Score, context: Context
+    ) -> Trials:
+        swarm = proposal.into(memory.swarm, score, keep=parts.brighter(score, memory.swarm.score))
+        return memory.replace(swarm=swarm, made=memory.made + proposal.live.sum(dtype=jnp.int32))
 
 
 class Slots(parts.Node):
