@@ -116,6 +116,21 @@ def test_simons_de_draws_any_target_and_forces_no_coordinate_to_cross():
     assert np.mean(unchanged) == pytest.approx(1 / 8, abs=0.05)
 
 
+def test_simons_de_keeps_only_a_gain():
+    de, now = simon.de(8), context(3).replace(evals_left=8)
+
+    def batch(made):
+        memory = started(de).replace(made=made)
+        proposal = de.propose(KEY, memory, now)
+        return proposal, de.update(KEY, memory, proposal, swarm_of(X, [3] * 8).score, now)
+
+    tried, after = jax.jit(jax.vmap(batch))(jnp.arange(400, dtype=jnp.int32))
+    assert tried.live.any(axis=0).all()
+    replaced = np.asarray(after.swarm.score.value) != np.arange(8)
+    np.testing.assert_array_equal(replaced, np.asarray(tried.live) & (np.arange(8) > 3))
+    np.testing.assert_array_equal(after.swarm.x[:, 3], np.tile(X[3], (400, 1)))  # a tie
+
+
 def test_simons_de_in_batches_ends_as_one_trial_at_a_time():
     def sphere(x):
         return (x**2).sum(axis=-1)
