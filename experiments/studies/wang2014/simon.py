@@ -63,6 +63,7 @@ class SteadyState(parts.Algorithm):
         reads, points = jax.vmap(self.trial, (None, 0))(memory, memory.made + ahead)
         targets = reads[:, 0]
         waits = jnp.tril((reads[:, :, None] == targets[None, None]).any(axis=1), -1).any(axis=1)
+        # The driver would cut the last batch by row, and not in the order of the trials.
         is_ready = (jnp.cumsum(waits) == 0) & (ahead < context.evals_left)
         is_target = (jnp.arange(self.pop_size)[:, None] == targets[None]) & is_ready[None]
         return Proposal(points[is_target.argmax(axis=1)], live=is_target.any(axis=1))
