@@ -21,6 +21,7 @@ from jaxfly._search.state import State
 
 # A smaller tile must be compiled, which only a long run repays.
 _SHRINK_FROM_GENERATION = 4096
+_LONGEST_SHORT_SUM = 64  # variables; XLA's library was the slower at 30, and the faster at 100
 
 
 def start_run(search: Search, inputs: Any, start: Start, run: Array, *, program: Program) -> State:
@@ -138,10 +139,10 @@ class FusedLoop:
     def _options(self) -> programs.Options:
         if self.search.algorithm.branches:
             return programs.TINY_KERNELS
-        if tiles.fits_cache(self.search, self.traced.program.code.most_bytes):
-            # A tile of swarms makes products large enough for the library.
-            return programs.OLDER_EMITTERS + programs.KERNELS_IN_TURN
-        return ()
+        if not tiles.fits_cache(self.search, self.traced.program.code.most_bytes):
+            return ()
+        sums = programs.SHORT_SUMS if self.search.space.dim <= _LONGEST_SHORT_SUM else ()
+        return programs.OLDER_EMITTERS + programs.KERNELS_IN_TURN + sums
 
     def _lanes(self, runs: np.ndarray, spec: Any) -> Lanes:
         """Place `runs` on the devices. States pass through the host only if runs change lanes."""

@@ -22,7 +22,10 @@ MOST_KEPT = 64
 # For hundreds of tiny kernels, XLA's older emitters compile in two thirds of the time.
 OLDER_EMITTERS = (("xla_cpu_use_fusion_emitters", False),)
 # Calling a library for a small product costs more than the product.
-TINY_KERNELS = (*OLDER_EMITTERS, ("xla_cpu_experimental_ynn_fusion_type", ""))
+_FOR_LIBRARY, _KIND = "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL"
+TINY_KERNELS = (*OLDER_EMITTERS, (_FOR_LIBRARY, ""))
+# The products of a tile of swarms repay that call, but its sums over short rows do not.
+SHORT_SUMS = ((_FOR_LIBRARY, f"{_KIND}_DOT,{_KIND}_CONVOLUTION"),)
 # By default XLA deals even tiny kernels out to its threads, and waking one costs more.
 KERNELS_IN_TURN = (("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),)
 # Where a call from Python costs more than its work does, unrolled loops only slow the compiler.

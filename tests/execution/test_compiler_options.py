@@ -20,7 +20,7 @@ def test_the_fused_loop_reports_the_objectives_true_value():
     )
 
 
-def test_elementary_functions_are_right_under_every_set_of_options():
+def test_elementary_functions_sums_and_products_are_right_under_every_set_of_options():
     script(
         """
         import numpy as np
@@ -36,9 +36,17 @@ def test_elementary_functions_are_right_under_every_set_of_options():
         def values(xs, xp=jnp):
             return [getattr(xp, name)(x) for name in names for x in xs]
 
+        swarms = np.random.default_rng(0).random((25, 50, 20), dtype="float32")
+
+        def sums_and_products(x):
+            return (x**2).sum(axis=-1, keepdims=True) + x @ x.swapaxes(1, 2)
+
         for options in sets:
             found = programs.jitted(values, xs, options=options)(xs)
             np.testing.assert_allclose(found, values(xs, np), rtol=1e-5, err_msg=str(options))
+            found = programs.jitted(sums_and_products, swarms, options=options)(swarms)
+            expected = sums_and_products(swarms)
+            np.testing.assert_allclose(found, expected, rtol=1e-5, err_msg=str(options))
         """,
         XLA_FLAGS="",
     )
